@@ -91,7 +91,8 @@ impl Transaction {
 
     /// Calls `work` on this transaction's participant for `resource`, enlisting the result of
     /// `make` if there is none yet. Call it before each piece of work: it fails once the
-    /// transaction takes no more. Neither closure should wait for I/O.
+    /// transaction takes no more. Neither closure should wait for I/O. A resource that cannot be
+    /// enlisted dooms the transaction.
     pub fn enlist_durable<P: Durable, R>(
         &self,
         resource: &Resource,
@@ -126,6 +127,20 @@ impl Transaction {
         Ok(())
     }
 
+    /// Dooms the transaction, or a body that ignores the error would commit without `resource`.
+    #[cold]
+    fn could_not_enlist(&self, resource: &Resource, level: LevelId, error: &Error) {
+        let state = self.shared.state();
+        // Work that comes too late or out of turn belongs to no scope that could commit.
+        let is_left_out = self.shared.admit(&state, level).is_ok()
+            && state.index_of(Place::Resource(resource)).is_none()
+            && !state.is_trying_holders;
+        drop(state);
+        if is_left_out {
+            self.abort(error.clone());
+        }
+    }
+
     fn using<P: Any + Send + Sync, R>(
         &self,
         place: Place<'_>,
@@ -134,17 +149,26 @@ impl Transaction {
         work: impl FnOnce(&Arc<P>) -> R,
     ) -> Result<R, Error> {
         let level = self.working_level();
-        let _gate = self.shared.gate.hold();
-        let participant = match self.shared.find(place, level)? {
-            Some(member) => member.downcast().ok_or_else(another_type)?,
+        let gate = self.shared.gate.hold();
+        let find_or_insert = || match self.shared.find(place, level)? {
+            Some(member) => member.downcast().ok_or_else(another_type),
             None => {
                 let participant = Arc::new(make()?);
                 let member = wrap(Arc::clone(&participant));
                 self.shared.insert(place, member, level)?;
-                participant
+                Ok(participant)
             }
         };
-        Ok(work(&participant))
+        match find_or_insert() {
+            Ok(participant) => Ok(work(&participant)),
+            Err(error) => {
+                drop(gate);
+                if let Place::Resource(resource) = place {
+                    self.could_not_enlist(resource, level, &error);
+                }
+                Err(error)
+            }
+        }
     }
 }
 

@@ -84,6 +84,14 @@ impl<C: DbConnection> Db<C> {
         Db(self.0.clone().strict())
     }
 
+    /// A handle whose MySQL or MariaDB transactions do not use XA, for a proxy or a replication
+    /// filter that cannot bear it. A server that refuses XA needs no such handle. It cannot prepare,
+    /// so give a coordinator this handle too. Other databases are not affected.
+    #[must_use]
+    pub fn without_xa(&self) -> Db<C> {
+        Db(self.0.clone().without_xa())
+    }
+
     /// The pool. What is sent to it directly is outside every transaction.
     pub fn pool(&self) -> &Pool<C> {
         &self.0.driver().0.pool

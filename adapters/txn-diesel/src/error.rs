@@ -1,6 +1,6 @@
 //! Between Diesel's error and transaction errors.
 
-use diesel::result::{DatabaseErrorKind, Error as DieselError};
+use diesel::result::{DatabaseErrorInformation, DatabaseErrorKind, Error as DieselError};
 use txn_core::{BoxError, Error, ErrorKind, FromError};
 use txn_sql::{Carrier, SqlError};
 
@@ -39,6 +39,10 @@ pub(crate) fn failed(kind: ErrorKind, what: &str, cause: impl Into<BoxError>) ->
 pub(crate) fn describe<C: DbConnection>(error: &DieselError) -> SqlError {
     use DatabaseErrorKind::{ClosedConnection, UnableToSendCommand};
     match error {
+        // The session ended while idle, so the server never read what it answers.
+        DieselError::DatabaseError(_, details) if ended_while_idle(&**details) => {
+            SqlError::database("25P03", details.message())
+        }
         DieselError::DatabaseError(ClosedConnection | UnableToSendCommand, _) => {
             SqlError::connection(error)
         }
@@ -51,5 +55,14 @@ pub(crate) fn describe<C: DbConnection>(error: &DieselError) -> SqlError {
             SqlError::database(1, "no transaction is active")
         }
         _ => SqlError::client(error),
+    }
+}
+
+/// libpq may put its own words about the closed connection in place of the code.
+fn ended_while_idle(details: &dyn DatabaseErrorInformation) -> bool {
+    match details.sqlstate() {
+        Some(state) => state.as_str() == "25P03",
+        None => (details.message())
+            .starts_with("FATAL:  terminating connection due to idle-in-transaction timeout"),
     }
 }

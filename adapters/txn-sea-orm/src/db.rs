@@ -54,6 +54,21 @@ impl Db {
         self.0.strict()
     }
 
+    /// A handle whose MySQL or MariaDB transactions do not use XA, for a proxy or a replication
+    /// filter that cannot bear it. A server that refuses XA needs no such handle. It cannot prepare,
+    /// so give a coordinator this handle too. Other databases are not affected.
+    #[must_use]
+    pub fn without_xa(&self) -> Db {
+        self.0.without_xa()
+    }
+
+    /// A handle with another limit than 256 MiB on the rows of a stream that are read into memory
+    /// when another statement needs its connection. Past the limit, the transaction fails.
+    #[must_use]
+    pub fn with_stream_limit(&self, bytes: usize) -> Db {
+        self.0.with_stream_limit(bytes)
+    }
+
     /// The same handle, for raw sqlx calls. Fails if `DB` is not its kind of database.
     ///
     /// ```

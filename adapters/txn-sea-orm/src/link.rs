@@ -25,6 +25,8 @@ pub(crate) trait Link: Any + Debug + Recoverable + Send + Sync {
     fn backend(&self) -> DbBackend;
     fn pool(&self) -> DatabaseConnection;
     fn strict(&self) -> Db;
+    fn without_xa(&self) -> Db;
+    fn with_stream_limit(&self, bytes: usize) -> Db;
     fn with_replica(&self, replica: &Db) -> Result<Db, DbErr>;
     fn decision_table_ddl(&self) -> &'static str;
 
@@ -64,6 +66,14 @@ macro_rules! link {
 
             fn strict(&self) -> Db {
                 Self::strict(self).into()
+            }
+
+            fn without_xa(&self) -> Db {
+                Self::without_xa(self).into()
+            }
+
+            fn with_stream_limit(&self, bytes: usize) -> Db {
+                Self::with_stream_limit(self, bytes).into()
             }
 
             fn with_replica(&self, replica: &Db) -> Result<Db, DbErr> {

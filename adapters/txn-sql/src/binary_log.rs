@@ -11,9 +11,10 @@ use std::time::Duration;
 use txn_core::adapter::{report, sleep};
 use txn_core::{Error, ErrorKind, TransactionId};
 
+use crate::Driver;
+use crate::dialect::{lone_xid, read_lone_xid};
 use crate::pool::Pool;
 use crate::runtime::Runtime;
-use crate::{Driver, Row};
 
 const INTERVAL: Duration = Duration::from_secs(2);
 
@@ -41,26 +42,6 @@ impl BinaryLog {
     }
 }
 
-/// A stored format.
-fn lone_xid(transaction: TransactionId, server: u64, number: u64) -> String {
-    format!("'txn.{transaction}','{server}.{number}'")
-}
-
-pub(crate) fn commit(xid: &str) -> String {
-    format!("XA END {xid};XA PREPARE {xid};XA COMMIT {xid}")
-}
-
-/// The server and the [`lone_xid`] that a row of `XA RECOVER` stands for. Its text is made anew, so
-/// nothing that other software has put in an id reaches SQL.
-fn read_lone_xid(row: Row) -> Option<(u64, String)> {
-    let [format, global_length, _, data] = <[String; 4]>::try_from(row).ok()?;
-    let (global, qualifier) = data.split_at_checked(global_length.parse().ok()?)?;
-    let transaction = global.strip_prefix("txn.")?.parse().ok()?;
-    let (server, number) = qualifier.split_once('.')?;
-    let (server, number) = (server.parse().ok()?, number.parse().ok()?);
-    (format == "1").then(|| (server, lone_xid(transaction, server, number)))
-}
-
 /// Notes whether the pool's server has a binary log, and its `server_id`.
 pub(crate) fn note<D: Driver>(pool: &Arc<Pool<D>>, runtime: &Runtime, is_on: bool, server: u64) {
     let log = &pool.binary_log;
@@ -78,9 +59,9 @@ struct Sweeper<D: Driver>(Weak<Pool<D>>);
 impl<D: Driver> Sweeper<D> {
     async fn run(self) {
         let mut earlier = Vec::new();
-        while let Some(pool) = self.0.upgrade() {
+        while let Some(pool) = self.0.upgrade().filter(|it| !it.driver.is_closed()) {
             // While the server is down, its callers hear of that themselves.
-            let rows = pool.run_aside("XA RECOVER", || true).await;
+            let rows = pool.ask("XA RECOVER").await;
             let listed: Vec<_> = rows
                 .into_iter()
                 .flatten()
@@ -106,13 +87,13 @@ async fn is_primary<D: Driver>(pool: &Pool<D>, server: u64) -> bool {
         "SELECT 'same' FROM DUAL WHERE @@server_id = {server} \
          AND CAST(@@global.read_only AS CHAR) IN ('0', 'OFF')"
     );
-    (pool.run_aside(&query, || true).await).is_ok_and(|rows| !rows.is_empty())
+    (pool.ask(&query).await).is_ok_and(|rows| !rows.is_empty())
 }
 
 /// The server refuses while the transaction's own connection is open.
 async fn roll_back<D: Driver>(pool: &Pool<D>, xid: &str) {
     let statement = format!("XA ROLLBACK {xid}");
-    if pool.run_aside(&statement, || true).await.is_ok() {
+    if pool.ask(&statement).await.is_ok() {
         let message = format!(
             "the commit of {xid} was cut short on {}, and has been rolled back",
             pool.location
@@ -126,23 +107,5 @@ impl<D: Driver> Drop for Sweeper<D> {
         if let Some(pool) = self.0.upgrade() {
             pool.binary_log.has_sweeper.store(false, Ordering::Release);
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_ids_of_the_released_form_are_swept() {
-        let read = |format: &str, data: &str| {
-            read_lone_xid([format, "30", "4", data].map(str::to_owned).to_vec())
-        };
-        let data = "txn.0123456789abcdefghijklmnop7.42";
-        let xid = "'txn.0123456789abcdefghijklmnop','7.42'";
-        assert_eq!(read("1", data), Some((7, xid.to_owned())));
-        assert_eq!(read("2", data), None);
-        assert_eq!(read("1", "txn.0123456789abcdefghijklmnop7.';"), None);
-        assert_eq!(read("1", "app.0123456789abcdefghijklmnop7.42"), None);
     }
 }

@@ -15,8 +15,7 @@ use crate::pool::Pool;
 use crate::request::{Purpose, Request};
 use crate::runtime::{Runtime, boxed};
 use crate::sandbox::{self, Origin, Stage};
-use crate::script::Script;
-use crate::session::Session;
+use crate::session::{Holder, Session};
 use crate::{Caller, Dialect, Driver, Lease, Output, Running, error};
 
 /// One database, reached through one pool. Clones are cheap, and are the same resource.
@@ -24,8 +23,12 @@ pub struct Database<D: Driver> {
     primary: Arc<Pool<D>>,
     replica: Option<Arc<Pool<D>>>,
     strict: bool,
+    pub(crate) without_xa: bool,
+    stream_limit: usize,
     origin: Option<Origin>,
 }
+
+const DEFAULT_STREAM_LIMIT: usize = 256 << 20;
 
 type AnyPool = Weak<dyn Any + Send + Sync>;
 
@@ -56,6 +59,8 @@ impl<D: Driver> Database<D> {
             primary,
             replica: None,
             strict: false,
+            without_xa: false,
+            stream_limit: DEFAULT_STREAM_LIMIT,
             origin: Origin::current(),
         }
     }
@@ -69,6 +74,24 @@ impl<D: Driver> Database<D> {
         }
     }
 
+    /// On MySQL, begins transactions without XA. Other databases are not affected.
+    #[must_use]
+    pub fn without_xa(self) -> Database<D> {
+        Database {
+            without_xa: self.primary.dialect == Dialect::MySql,
+            ..self
+        }
+    }
+
+    /// Sets how many bytes of a statement's results may wait in memory.
+    #[must_use]
+    pub fn with_stream_limit(self, stream_limit: usize) -> Database<D> {
+        Database {
+            stream_limit,
+            ..self
+        }
+    }
+
     /// Sends `read_only` transactions to `replica`.
     #[must_use]
     pub fn with_replica(self, replica: Database<D>) -> Database<D> {
@@ -78,12 +101,7 @@ impl<D: Driver> Database<D> {
 
     /// Whether the calling code may use the pool directly, as it would without this handle.
     pub fn is_bypassable(&self) -> bool {
-        let caller = Caller::current();
-        !self.strict
-            && caller.transaction.is_none()
-            && caller.kept.is_none()
-            && caller.sandbox.is_none()
-            && self.check_not_escaping().is_ok()
+        !self.strict && Caller::current().is_unscoped() && self.check_not_escaping().is_ok()
     }
 
     fn check_not_escaping(&self) -> Result<(), Error> {
@@ -141,8 +159,10 @@ impl<D: Driver> Database<D> {
         T: Send + 'static,
         F: Future<Output = ()> + Send + 'static,
     {
-        let mut script = Script::read(self.primary.dialect, sql);
-        script.takes_locks = caller.sandbox.is_some() && Script::locks(self.primary.dialect, sql);
+        let mut script = self.primary.dialect.read(sql);
+        if caller.sandbox.is_some() {
+            script.inspect(self.primary.dialect, sql);
+        }
         self.start(caller, Purpose::Statement(script), send)
     }
 
@@ -163,10 +183,22 @@ impl<D: Driver> Database<D> {
                 purpose,
                 job: Some(output.control()),
             };
-            match database.lease(request).await {
-                Ok(lease) if output.is_abandoned() => drop(lease.finish(Ok(()))),
-                Ok(lease) => work(lease, output).await,
-                Err(error) => output.put(Err(error)),
+            // On a kept connection the next statement finds out.
+            let is_alone = request.caller.is_unscoped();
+            let may_stay_open = is_alone
+                && matches!(purpose, Purpose::Statement(it) if it.is_unsure && !it.starts_with_begin);
+            let mut lease = match database.lease(request).await {
+                Ok(lease) if output.is_abandoned() => return drop(lease.finish(Ok(()))),
+                Ok(lease) => lease,
+                Err(error) => return output.put(Err(error)),
+            };
+            lease.stream_limit = database.stream_limit;
+            output.limit_bytes(database.stream_limit);
+            let check =
+                may_stay_open.then(|| (Arc::clone(&lease.turn.session), output.hold_last()));
+            work(lease, output).await;
+            if let Some((session, output)) = check {
+                boxed(|| confirm_commit(session, output)).await;
             }
         })
     }
@@ -181,7 +213,7 @@ impl<D: Driver> Database<D> {
 
     async fn lease_in(&self, sandbox: &Sandbox, request: &Request) -> Result<Lease<D>, D::Error> {
         let (mut database, mut stage) = (Database::on(Arc::clone(&self.primary)), None);
-        database.strict = self.strict;
+        (database.strict, database.without_xa) = (self.strict, self.without_xa);
         match self.primary.dialect {
             Dialect::Sqlite => database.primary = sandbox::copy_of(sandbox, &self.primary).await?,
             _ => stage = Some(sandbox::stage_for(sandbox, &self.primary).map_err(D::wrap)?),
@@ -232,14 +264,17 @@ impl<D: Driver> Database<D> {
             Some(stage) => Arc::clone(&stage.session),
             None => Session::find(pool, caller, Some(transaction.id())),
         };
-        Branch::new(
+        let resource = &self.primary.resource;
+        let branch = Branch::new(
             session,
-            &self.primary.resource,
+            resource,
             transaction,
             isolation,
             caller,
             stage.cloned(),
-        )
+        );
+        branch.ledger.entries().lacks_xa = self.without_xa;
+        branch
     }
 
     async fn lease_outside(
@@ -260,7 +295,7 @@ impl<D: Driver> Database<D> {
             Purpose::Statement(script) if script.only_begins => {
                 return Err(D::wrap(error::own_transaction_control()));
             }
-            Purpose::Statement(script) => script.controls_transaction || script.is_obscure(),
+            Purpose::Statement(script) => script.controls_transaction || script.is_unsure,
             Purpose::Loan => true,
         };
         if let Some(stage) = stage {
@@ -290,8 +325,8 @@ impl<D: Driver> Database<D> {
         turn.session.state.lock().unsupervised |= unsupervised && !is_followed;
         if !pool.dialect.is_server() {
             branch::guard_sqlite_writes(&mut turn, caller, false).await?;
-        } else if !caller.suspended.is_empty() && turn.session.state.lock().backend.is_none() {
-            turn.run_for_backend(pool.dialect.select_backend()).await?;
+        } else if !caller.suspended.is_empty() {
+            turn.mark_session().await?;
         }
         let mut lease = Lease::new(turn, None);
         lease.start(request);
@@ -299,13 +334,36 @@ impl<D: Driver> Database<D> {
     }
 }
 
+/// Lets the last result of an autocommitted statement through, unless its work is not committed.
+async fn confirm_commit<D: Driver, T: Send + 'static>(
+    session: Arc<Session<D>>,
+    output: Output<Result<T, D::Error>>,
+) {
+    let Some(mut result) = output.take_held() else {
+        return;
+    };
+    if result.is_ok() {
+        let is_open = async {
+            let turn = session.turn(Holder::Internal, None).await;
+            turn.map_err(D::wrap)?.is_in_transaction().await
+        };
+        match is_open.await {
+            Ok(false) => session.state.lock().unsupervised = false,
+            Ok(true) => result = Err(D::wrap(error::left_open_by_script())),
+            Err(_) => result = Err(D::wrap(error::unjudged())),
+        }
+    }
+    drop(session);
+    output.put(result);
+}
+
 impl<D: Driver> Clone for Database<D> {
     fn clone(&self) -> Database<D> {
         Database {
             primary: Arc::clone(&self.primary),
             replica: self.replica.clone(),
-            strict: self.strict,
             origin: self.origin.clone(),
+            ..*self
         }
     }
 }

@@ -7,10 +7,7 @@ use std::time::Instant;
 
 use txn_core::{Error, ErrorKind};
 
-use crate::{Dialect, Monitor, SqlError};
-
-/// The columns of a result row, as text.
-pub type Row = Vec<String>;
+use crate::{Dialect, Monitor, Row, SqlError};
 
 /// The [`location`](Driver::location) of an SQLite file, which need not exist yet.
 pub fn file_location(path: &Path) -> String {
@@ -80,8 +77,13 @@ pub trait Driver: Send + Sync + Sized + 'static {
         deadline: Option<Instant>,
     ) -> impl Future<Output = Result<Self::Connection, Self::Error>> + Send;
 
-    /// Opens a connection that does not count against the pool. It is used to cancel statements
-    /// and look at locks, which must work when the pool is empty.
+    /// Whether the application has closed the pool. Connections outside it are then closed too.
+    fn is_closed(&self) -> bool {
+        false
+    }
+
+    /// Opens a connection that does not count against the pool, but is set up as the pool's are. It
+    /// is used to cancel statements and look at locks, which must work when the pool is empty.
     fn connect_aside(&self) -> impl Future<Output = Result<Self::Connection, Self::Error>> + Send;
 
     /// Takes back a connection that is in no transaction and needs no clean-up.
@@ -115,7 +117,7 @@ pub trait Driver: Send + Sync + Sized + 'static {
         None
     }
 
-    /// A place on the connection to remember the server's id for its session, which saves asking
+    /// A place on the connection to remember which session of which server it is, which saves asking
     /// at each `BEGIN`. A monitor has one already.
     fn session_id(_connection: &Self::Connection) -> Option<&OnceLock<u64>> {
         None

@@ -1,6 +1,6 @@
 //! Driver errors in neutral terms, and the errors that this crate adds.
 
-use txn_core::{BoxError, Error, ErrorKind, Site};
+use txn_core::{BoxError, Error, ErrorKind, Site, Transaction};
 
 /// A driver's error, reduced to what decides the fate of a transaction.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -12,7 +12,7 @@ pub struct SqlError {
 
 #[derive(Clone, Debug)]
 pub(crate) enum Origin {
-    Database { code: String },
+    Database { code: String, in_routine: bool },
     Connection,
     Client,
 }
@@ -22,7 +22,22 @@ impl SqlError {
     /// extended result code.
     pub fn database(code: impl ToString, message: impl ToString) -> SqlError {
         let code = code.to_string();
-        SqlError::new(Origin::Database { code }, message)
+        let in_routine = false;
+        SqlError::new(Origin::Database { code, in_routine }, message)
+    }
+
+    /// Says that the server raised it in a trigger, a function or a constraint's check, as
+    /// PostgreSQL's `CONTEXT` field shows. A commit that fails so is known not to have happened.
+    #[must_use]
+    pub fn raised_in_routine(mut self) -> SqlError {
+        if let Origin::Database { in_routine, .. } = &mut self.origin {
+            *in_routine = true;
+        }
+        self
+    }
+
+    pub(crate) fn is_of_connection(&self) -> bool {
+        matches!(self.origin, Origin::Connection)
     }
 
     /// The connection broke, or is in an unknown state.
@@ -43,7 +58,7 @@ impl SqlError {
     /// The database's code, if the database gave this error.
     pub fn code(&self) -> Option<&str> {
         match &self.origin {
-            Origin::Database { code } => Some(code),
+            Origin::Database { code, .. } => Some(code),
             _ => None,
         }
     }
@@ -74,6 +89,11 @@ pub(crate) fn connection_lost() -> Error {
     )
 }
 
+pub(crate) fn no_answer() -> Error {
+    let message = "the database did not answer in time, so its connection was closed";
+    Error::new(ErrorKind::Resource, message)
+}
+
 pub(crate) fn ended() -> Error {
     Error::new(
         ErrorKind::Ended,
@@ -88,11 +108,58 @@ pub(crate) fn own_transaction_control() -> Error {
     )
 }
 
+/// Dooms the scope as XA's refusal does, or a body that ignores a refused `ROLLBACK` would commit.
+pub(crate) fn refuse_ending(transaction: &Transaction) -> Error {
+    let error = misuse(ENDING_ADVICE);
+    transaction.abort_scope(error.clone());
+    error
+}
+
 pub(crate) fn breach() -> Error {
     Error::new(
         ErrorKind::InDoubt,
-        "code that borrowed the connection ended the transaction itself, so part of the work may \
-         be committed; remove its `COMMIT` or `ROLLBACK`, and check the data",
+        "a script, a procedure or code that borrowed the connection ended the transaction itself, \
+         so part of the work may be committed; remove its `COMMIT`, `ROLLBACK` or DDL, and check \
+         the data",
+    )
+}
+
+pub(crate) fn ended_by_script() -> Error {
+    misuse(
+        "a script or a procedure ended the transaction, or hid the error that did, and committed \
+         nothing; return `Ok` or `Err` to commit or roll back, and use a `nested` scope for a savepoint",
+    )
+}
+
+pub(crate) fn unjudged() -> Error {
+    Error::new(
+        ErrorKind::InDoubt,
+        "the transaction was lost before the server could say whether a script or a procedure had \
+         committed part of it; check the data",
+    )
+}
+
+pub(crate) fn cannot_prepare_without_xa(database: &dyn std::fmt::Display) -> Error {
+    let message = format!(
+        "{database} is used without XA, and so cannot prepare; give the coordinator the handle \
+         from `without_xa`, so that this database decides, or use `requires_new` for it"
+    );
+    Error::new(ErrorKind::CannotPromote, message)
+}
+
+pub(crate) fn stream_too_large(limit: usize) -> Error {
+    let message = format!(
+        "another statement needed the connection while a row stream was open, and the rest of the \
+         stream takes more than {limit} bytes; read the rows by paging or through a cursor, finish \
+         the stream first, or raise `with_stream_limit`"
+    );
+    Error::new(ErrorKind::Misuse, message)
+}
+
+pub(crate) fn left_open_by_script() -> Error {
+    misuse(
+        "the script or procedure left a transaction of its own open, or autocommit off, and its \
+         uncommitted work was rolled back; end it with `COMMIT`, or use `#[transactional]`",
     )
 }
 

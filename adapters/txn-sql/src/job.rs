@@ -10,7 +10,7 @@ use std::future::{Future, poll_fn};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use txn_core::participant::BoxFuture;
 
 use crate::runtime::Runtime;
@@ -32,7 +32,12 @@ struct Job<T> {
 }
 
 struct State<T> {
-    items: VecDeque<T>,
+    /// With the bytes that each is counted as.
+    items: VecDeque<(T, usize)>,
+    bytes: usize,
+    byte_limit: usize,
+    /// The last result waits here while its statement is checked.
+    held: Option<Option<T>>,
     hurried: bool,
     abandoned: bool,
     finished: bool,
@@ -55,6 +60,9 @@ impl<T: Send + 'static> Running<T> {
             work: Mutex::new(None),
             state: Mutex::new(State {
                 items: VecDeque::new(),
+                bytes: 0,
+                byte_limit: usize::MAX,
+                held: None,
                 hurried: false,
                 abandoned: false,
                 finished: false,
@@ -85,7 +93,11 @@ impl<T: Send + 'static> Running<T> {
                 state.owner = Some(cx.waker().clone());
                 Poll::Pending
             }
-            item => Poll::Ready(item),
+            None => Poll::Ready(None),
+            Some((item, bytes)) => {
+                state.bytes -= bytes;
+                Poll::Ready(Some(item))
+            }
         }
     }
 
@@ -99,7 +111,7 @@ impl<T: Send + 'static> Drop for Running<T> {
     fn drop(&mut self) {
         let mut state = self.0.state.lock();
         state.abandoned = true;
-        let unread = std::mem::take(&mut state.items);
+        let unread = state.take_items();
         let (finished, background) = (state.finished, state.background.take());
         drop(state);
         drop(unread);
@@ -114,19 +126,30 @@ impl<T: Send + 'static> Output<T> {
     /// Hands over a result without waiting. The last result goes this way.
     pub fn put(&self, item: T) {
         let mut state = self.0.state.lock();
-        if state.abandoned {
-            return;
+        match &mut state.held {
+            Some(held) => *held = Some(item),
+            None => State::push(state, item, 0),
         }
-        state.items.push_back(item);
-        // An owner that polls the work itself finds the item without being woken.
-        let owner = state.owner.take().filter(|_| state.hurried);
-        drop(state);
-        owner.into_iter().for_each(Waker::wake);
     }
 
     /// Hands over a result, and waits until the owner wants the next or the connection is needed.
     pub async fn send(&self, item: T) {
-        self.put(item);
+        self.send_sized(item, |_| 0).await;
+    }
+
+    /// [`send`](Self::send) within the handle's stream limit. `size` is asked only for a result that
+    /// has to wait in memory. Past the limit those are dropped, this gives `false`, and the
+    /// statement should end with [`Lease::overflow`](crate::Lease::overflow).
+    pub async fn send_sized(&self, item: T, size: impl FnOnce(&T) -> usize) -> bool {
+        {
+            let mut state = self.0.state.lock();
+            let bytes = if state.hurried { size(&item) } else { 0 };
+            if state.bytes.saturating_add(bytes) > state.byte_limit {
+                let _unread = state.take_items();
+                return false;
+            }
+            State::push(state, item, bytes);
+        }
         // No waker is needed: both of those events poll the work.
         poll_fn(|_| {
             let state = self.0.state.lock();
@@ -136,6 +159,7 @@ impl<T: Send + 'static> Output<T> {
             }
         })
         .await;
+        true
     }
 
     /// Whether the owner has gone, so that results are thrown away.
@@ -143,8 +167,41 @@ impl<T: Send + 'static> Output<T> {
         self.0.state.lock().abandoned
     }
 
+    pub(crate) fn limit_bytes(&self, limit: usize) {
+        self.0.state.lock().byte_limit = limit;
+    }
+
+    /// Keeps the last result from the owner until it is [taken](Self::take_held).
+    pub(crate) fn hold_last(&self) -> Output<T> {
+        self.0.state.lock().held = Some(None);
+        Output(Arc::clone(&self.0))
+    }
+
+    pub(crate) fn take_held(&self) -> Option<T> {
+        self.0.state.lock().held.take().flatten()
+    }
+
     pub(crate) fn control(&self) -> Arc<dyn Control> {
         Arc::clone(&self.0) as Arc<dyn Control>
+    }
+}
+
+impl<T> State<T> {
+    fn push(mut state: MutexGuard<'_, State<T>>, item: T, bytes: usize) {
+        if state.abandoned {
+            return drop(state);
+        }
+        state.items.push_back((item, bytes));
+        state.bytes += bytes;
+        // An owner that polls the work itself finds the item without being woken.
+        let owner = state.owner.take().filter(|_| state.hurried);
+        drop(state);
+        owner.into_iter().for_each(Waker::wake);
+    }
+
+    fn take_items(&mut self) -> VecDeque<(T, usize)> {
+        self.bytes = 0;
+        std::mem::take(&mut self.items)
     }
 }
 

@@ -10,20 +10,19 @@ use crate::dialect::Effect;
 use crate::request::{Purpose, Request};
 use crate::ruling::Ruling;
 use crate::sandbox::Stage;
-use crate::script::Script;
 use crate::session::Turn;
 use crate::supervisor::Supervisor;
-use crate::{Dialect, Driver, Monitor, late_limit, watch};
+use crate::{Dialect, Driver, Monitor, error, watch};
 
 /// The use of a connection, in the caller's transaction if there is one. Dropping it gives the
 /// connection back.
 pub struct Lease<D: Driver> {
     // The fields drop in this order: the connection is back before anyone cleans up.
     watch: Option<Alarm>,
-    late_limit: Option<Alarm>,
     pub(crate) turn: Turn<D>,
     within: Option<Within<D>>,
     pub(crate) stage: Option<Arc<Stage<D>>>,
+    pub(crate) stream_limit: usize,
 }
 
 struct Within<D: Driver> {
@@ -37,7 +36,7 @@ impl<D: Driver> Lease<D> {
         Lease {
             watch: None,
             stage: None,
-            late_limit: None,
+            stream_limit: 0,
             turn,
             within: within.map(|(branch, transaction)| Within {
                 branch,
@@ -49,10 +48,10 @@ impl<D: Driver> Lease<D> {
     /// Called last before the user's SQL runs.
     pub(crate) fn start(&mut self, request: &Request) {
         let is_loan = matches!(request.purpose, Purpose::Loan);
-        self.watch = watch::start(&self.turn.session, &request.caller);
-        self.late_limit = (self.within.as_ref())
-            .filter(|within| !within.branch.ledger.entries().waits_are_limited)
-            .and_then(|within| late_limit::start(&self.turn.session, &within.transaction));
+        let enforces_limit = (self.within.as_ref()).is_some_and(|it| {
+            !it.branch.ledger.entries().waits_are_limited && it.transaction.is_coordinated()
+        });
+        self.watch = watch::start(&self.turn.session, &request.caller, enforces_limit);
         self.turn.in_flight = !is_loan;
         if let Some(monitor) = self.turn.connection.as_ref().and_then(D::monitor) {
             monitor.set_lent(is_loan);
@@ -98,16 +97,15 @@ impl<D: Driver> Lease<D> {
     /// For a blocking driver whose monitor sees statements: call it before `sql` is sent, so that
     /// what a stored procedure or a script hides can be checked afterwards.
     pub fn announce(&mut self, sql: &str) -> Result<(), D::Error> {
-        let dialect = self.turn.session.pool.dialect;
-        match &self.within {
-            Some(Within {
-                branch,
-                transaction,
-            }) if dialect == Dialect::MySql && Script::read(dialect, sql).is_obscure() => {
-                block_on(branch.expect_hidden_statements(&mut self.turn, transaction))
-            }
-            _ => Ok(()),
-        }
+        let Some(within) = &self.within else {
+            return Ok(());
+        };
+        let script = self.turn.session.pool.dialect.read(sql);
+        let announced = (within.branch).announce(&mut self.turn, &within.transaction, script);
+        block_on(announced).map_err(|error| match Error::find(&error) {
+            Some(_) => error,
+            None => self.failed(error),
+        })
     }
 
     /// Says that the monitor may have missed statements, and why. The transaction is lost, and the
@@ -115,12 +113,14 @@ impl<D: Driver> Lease<D> {
     pub fn lose_sight(&self, reason: &str) {
         let session = &self.turn.session;
         session.state.lock().lost = true;
-        // Only PostgreSQL would have obeyed a `COMMIT`.
-        let kind = match session.pool.dialect {
-            Dialect::Postgres => ErrorKind::InDoubt,
-            _ => ErrorKind::Misuse,
-        };
         if let Some(within) = &self.within {
+            // The others would not have obeyed a `COMMIT`.
+            let kind = match session.pool.dialect == Dialect::Postgres
+                || within.branch.ledger.entries().lacks_xa
+            {
+                true => ErrorKind::InDoubt,
+                false => ErrorKind::Misuse,
+            };
             let message = format!("nothing says what the borrowed connection did, since {reason}");
             within.branch.ledger.fail(Error::new(kind, message));
         }
@@ -154,6 +154,18 @@ impl<D: Driver> Lease<D> {
         }
     }
 
+    /// Ends a statement whose [results](crate::Output::send_sized) went past the stream limit, and
+    /// its transaction with it. Gives the error for the user.
+    pub fn overflow(mut self) -> D::Error {
+        let error = error::stream_too_large(self.stream_limit);
+        // A server has the rest on its way, and only closing the connection stops that.
+        self.turn.in_flight = self.turn.session.pool.dialect.is_server();
+        D::wrap(match &self.within {
+            Some(within) => within.branch.ledger.fail(error),
+            None => error,
+        })
+    }
+
     /// Records how the statement ended, and gives the result for the user. A statement's lease
     /// that is dropped without this closes its connection.
     pub fn finish<T>(mut self, result: Result<T, D::Error>) -> Result<T, D::Error> {
@@ -183,7 +195,7 @@ impl<D: Driver> Drop for Lease<D> {
         self.statement_monitor()
             .inspect(|monitor| monitor.end_loan());
         // User code on a borrowed connection saw only that its statement was cancelled.
-        if self.watch.is_some() || self.late_limit.is_some() {
+        if self.watch.is_some() {
             let verdict = self.turn.session.state.lock().verdict.take();
             verdict.into_iter().for_each(explain_failure);
         }

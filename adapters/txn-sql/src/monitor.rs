@@ -26,8 +26,8 @@ pub struct Monitor {
     sees_statements: bool,
     /// Set while a connection that reports its statements is lent.
     supervisor: Mutex<Option<Arc<dyn Supervise>>>,
-    /// The server's id for the session, which need be asked for only once.
-    pub(crate) backend: OnceLock<u64>,
+    /// The session's mark, which need be asked for only once.
+    pub(crate) mark: OnceLock<u64>,
 }
 
 /// Lowers a flag when dropped.
@@ -61,12 +61,15 @@ impl Monitor {
     /// Reports a statement that is about to be sent. One that [`admit`](Self::admit) would have
     /// refused dooms the transaction.
     pub fn statement_started(&self, sql: impl FnOnce() -> String) {
-        self.supervisor().inspect(|it| it.started(&sql()));
+        self.users_supervisor().inspect(|it| it.started(&sql()));
     }
 
     /// Reports how the statement ended.
     pub fn statement_finished(&self, failure: Option<&SqlError>) {
-        if self.supervisor().is_some_and(|it| it.finished(failure)) {
+        if self
+            .users_supervisor()
+            .is_some_and(|it| it.finished(failure))
+        {
             self.loan_has_succeeded.store(true, Ordering::SeqCst);
         }
     }
@@ -148,6 +151,12 @@ impl Monitor {
 
     fn supervisor(&self) -> Option<Arc<dyn Supervise>> {
         self.supervisor.lock().clone()
+    }
+
+    /// The supervisor, unless the statement is one of ours.
+    fn users_supervisor(&self) -> Option<Arc<dyn Supervise>> {
+        self.supervisor()
+            .filter(|_| !self.own_sql.load(Ordering::SeqCst))
     }
 
     pub(crate) fn sees_statements(&self) -> bool {

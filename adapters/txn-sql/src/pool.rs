@@ -1,41 +1,44 @@
 //! A driver's pool, with what all sessions on it share.
 
 use std::collections::HashMap;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use event_listener::Event;
 use parking_lot::Mutex;
+use txn_core::adapter::report;
 use txn_core::participant::Resource;
 use txn_core::{Error, ErrorKind, Transaction, TransactionId};
 
 use crate::binary_log::BinaryLog;
+use crate::dialect::{Effect, Layout, Mark};
+use crate::lock_waits::Waits;
 use crate::runtime::{CLEANUP_LIMIT, Runtime, within};
-use crate::two_phase::Layout;
-use crate::{Caller, Dialect, Driver, Row, error, holdings};
+use crate::side::Side;
+use crate::{Caller, Dialect, Driver, Row, SqlError, error, holdings};
+
+/// Long enough for the next look at a statement that has just turned slow.
+const SIDE_LINGER: Duration = Duration::from_millis(400);
 
 pub(crate) struct Pool<D: Driver> {
-    pub driver: D,
+    pub driver: Arc<D>,
     pub dialect: Dialect,
     pub resource: Resource,
     pub location: Arc<str>,
     /// The suspended transactions that hold a connection, and how many of their callees wait.
     stalled: Mutex<HashMap<TransactionId, usize>>,
-    aside: Mutex<Aside<D::Connection>>,
-    aside_freed: Event,
+    /// One connection is enough, and cannot flood the server.
+    side: Side<D>,
+    /// The last look at the server's locks, shared so that many watchers cost one query.
+    last_waits: Mutex<Option<Arc<Waits>>>,
+    has_reported: AtomicBool,
     /// The runtime that was current when it was made.
     pub made_on: Runtime,
     /// Known once a coordinator has set the database up.
     pub layout: OnceLock<Arc<Layout>>,
-    pub lock_waits: crate::watch::LockWaits,
+    /// The server has refused the usual way to begin: on MySQL, XA.
+    pub begins_plainly: AtomicBool,
     pub binary_log: BinaryLog,
-}
-
-/// The one connection outside the pool. One is enough, and cannot flood the server.
-struct Aside<C> {
-    connection: Option<C>,
-    in_use: bool,
 }
 
 impl<D: Driver> Pool<D> {
@@ -45,20 +48,19 @@ impl<D: Driver> Pool<D> {
             Some(name) => format!("{dialect} database `{name}` at {location}"),
             None => format!("{dialect} database {location}"),
         };
+        let driver = Arc::new(driver);
         Pool {
+            side: Side::new(&driver, 1, SIDE_LINGER),
             driver,
             dialect,
             resource: Resource::new(label),
             location: location.into(),
             stalled: Mutex::default(),
-            aside: Mutex::new(Aside {
-                connection: None,
-                in_use: false,
-            }),
-            aside_freed: Event::new(),
+            last_waits: Mutex::default(),
+            has_reported: AtomicBool::new(false),
             made_on: Runtime::current(D::BLOCKING),
             layout: OnceLock::new(),
-            lock_waits: Default::default(),
+            begins_plainly: AtomicBool::new(false),
             binary_log: BinaryLog::default(),
         }
     }
@@ -118,97 +120,69 @@ impl<D: Driver> Pool<D> {
         Ok(Some(Stall(&self.stalled, ids)))
     }
 
-    /// Runs `sql` on the connection outside the pool, within the clean-up limit. Nothing is run
-    /// if `wanted` says no by the time that connection is free.
-    pub async fn run_aside(
-        &self,
-        sql: &str,
-        wanted: impl Fn() -> bool + Sync,
-    ) -> Result<Vec<Row>, Error> {
-        let run = async {
-            let mut turn = self.aside_turn().await;
-            // A kept connection may have gone stale, so its failure earns a fresh one.
-            loop {
-                let kept = turn.connection.take();
-                let is_fresh = kept.is_none();
-                let mut connection = match kept {
-                    Some(connection) => connection,
-                    None => self.driver.connect_aside().await?,
-                };
-                let result = self.run_as_login(&mut connection, sql, &wanted).await;
-                let broken = result.as_ref().is_err_and(|error| self.broke(error));
-                turn.connection = (!broken).then_some(connection);
-                if !broken || is_fresh {
-                    return result;
-                }
-            }
+    /// Runs `sql` on the connection outside the pool, within the clean-up limit.
+    pub async fn ask(&self, sql: &str) -> Result<Vec<Row>, SqlError> {
+        let answer = within(CLEANUP_LIMIT, self.side.run(None, sql)).await;
+        answer.unwrap_or_else(|| Err(SqlError::connection("no answer came")))
+    }
+
+    /// Whether the connection outside the pool leads to the server that has `mark`.
+    pub async fn finds(&self, mark: Mark) -> bool {
+        self.look_for(mark).await.unwrap_or(false)
+    }
+
+    /// [`finds`](Self::finds) on the way to a signal, whose failure the application should hear of.
+    pub async fn finds_in(&self, limit: Duration, mark: Mark) -> bool {
+        let found = within(limit, self.look_for(mark)).await;
+        let found = found.unwrap_or_else(|| Err(SqlError::connection("no answer came")));
+        (found.inspect_err(|error| self.report_failed_signal(error))).unwrap_or(false)
+    }
+
+    async fn look_for(&self, mark: Mark) -> Result<bool, SqlError> {
+        let Some(server) = self.dialect.server() else {
+            return Ok(false);
         };
-        match within(CLEANUP_LIMIT, run).await {
-            Some(result) => result.map_err(|cause| error::failed("a side query failed", cause)),
-            None => Err(Error::new(
-                ErrorKind::Resource,
-                "a side query got no answer",
-            )),
+        let is_found = !self.ask(&server.find(mark)).await?.is_empty();
+        if !is_found {
+            self.side.hang_up();
+        }
+        Ok(is_found)
+    }
+
+    /// Only a pool's first is reported: the cause is in the set-up, and would repeat for each call.
+    pub fn report_failed_signal(&self, cause: &SqlError) {
+        if !self.driver.is_closed() && !self.has_reported.swap(true, Ordering::AcqRel) {
+            let message = format!(
+                "could not stop a statement on {} through a connection outside the pool, so such \
+                 statements are left to the server's time limit or have their connection closed; \
+                 leave room for one more connection",
+                self.resource
+            );
+            report(&error::failed(&message, cause.clone()));
         }
     }
 
-    /// PostgreSQL shows and signals sessions by their login's role, which a default role replaces.
-    /// The change is local, because a proxy may pass the server's session on.
-    async fn run_as_login(
-        &self,
-        connection: &mut D::Connection,
-        sql: &str,
-        wanted: &(impl Fn() -> bool + Sync),
-    ) -> Result<Vec<Row>, D::Error> {
-        let has_roles = self.dialect == Dialect::Postgres;
-        if has_roles {
-            (self.driver.run(connection, "BEGIN;SET LOCAL ROLE NONE")).await?;
+    /// Without the right to see locks this is empty, and the server's own timeout has to end a wait.
+    pub async fn lock_waits(&self) -> Arc<Waits> {
+        if let Some(recent) = self.last_waits.lock().clone().filter(|it| it.is_recent()) {
+            return recent;
         }
-        let result = match wanted() {
-            true => self.driver.run(connection, sql).await,
-            false => Ok(Vec::new()),
-        };
-        if has_roles {
-            self.driver.run(connection, "ROLLBACK").await?;
+        let (mut asked, mut rows) = (Instant::now(), Vec::new());
+        for sql in self.dialect.server().map_or(&[][..], |it| it.lock_waits()) {
+            asked = Instant::now();
+            if let Ok(found) = self.ask(sql).await {
+                rows = found;
+                break;
+            }
         }
-        result
+        let waits = Arc::new(Waits::read(asked, &rows));
+        *self.last_waits.lock() = Some(Arc::clone(&waits));
+        waits
     }
 
     /// Whether `error` leaves its connection unusable.
     pub fn broke(&self, error: &D::Error) -> bool {
-        self.dialect.effect(&self.driver.describe(error)) == crate::dialect::Effect::Connection
-    }
-
-    async fn aside_turn(&self) -> AsideTurn<'_, D> {
-        loop {
-            let freed = self.aside_freed.listen();
-            {
-                let mut aside = self.aside.lock();
-                if !std::mem::replace(&mut aside.in_use, true) {
-                    let connection = aside.connection.take();
-                    return AsideTurn {
-                        pool: self,
-                        connection,
-                    };
-                }
-            }
-            freed.await;
-        }
-    }
-}
-
-struct AsideTurn<'a, D: Driver> {
-    pool: &'a Pool<D>,
-    connection: Option<D::Connection>,
-}
-
-impl<D: Driver> Drop for AsideTurn<'_, D> {
-    fn drop(&mut self) {
-        *self.pool.aside.lock() = Aside {
-            connection: self.connection.take(),
-            in_use: false,
-        };
-        self.pool.aside_freed.notify(1);
+        self.dialect.effect(&self.driver.describe(error)) == Effect::Connection
     }
 }
 

@@ -9,9 +9,9 @@ use txn_core::adapter::{self, KeptConnections, Loan};
 use txn_core::testing::Sandbox;
 use txn_core::{Site, Transaction, TransactionId};
 
+use crate::dialect::Script;
 use crate::job::Control;
 use crate::runtime::{boxed, until};
-use crate::script::Script;
 use crate::session::{Holder, Session, Turn};
 use crate::{Driver, error};
 
@@ -38,6 +38,11 @@ impl Caller {
             loan: Loan::newest(),
             sandbox: Sandbox::current(),
         }
+    }
+
+    /// Whether it has no transaction, kept connection or sandbox.
+    pub(crate) fn is_unscoped(&self) -> bool {
+        self.transaction.is_none() && self.kept.is_none() && self.sandbox.is_none()
     }
 
     /// The calling code, for a future or stream that was made in the transaction `made_in`. If

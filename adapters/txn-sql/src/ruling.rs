@@ -3,10 +3,10 @@
 use txn_core::{Error, ErrorKind, Transaction};
 
 use crate::branch::Ledger;
-use crate::dialect::Effect;
+use crate::dialect::{Effect, Fact};
 use crate::sandbox::Stage;
 use crate::session::Session;
-use crate::{Dialect, Driver, SqlError, error};
+use crate::{Driver, SqlError, error};
 
 /// What becomes of the driver's error.
 #[derive(Default)]
@@ -33,7 +33,8 @@ impl Ruling {
         }
         let verdict = {
             let mut state = session.state.lock();
-            let monitor = (state.monitor.as_ref()).filter(|_| dialect.is_refused_write(failure));
+            let monitor =
+                (state.monitor.as_ref()).filter(|_| dialect.says(failure, Fact::RefusedWrite));
             monitor
                 .and_then(|monitor| monitor.write_ban())
                 .or(state.verdict.take())
@@ -46,7 +47,7 @@ impl Ruling {
         }
         // A statement that a timeout stopped fails with the timeout, not with the server's word.
         let expired = (transaction.check().err()).filter(|it| it.kind() == ErrorKind::TimedOut);
-        let is_open_question = dialect == Dialect::Postgres
+        let is_open_question = dialect.rules().errors_abort()
             && match effect {
                 Effect::Unknown => true,
                 Effect::Scope | Effect::LockTimeout => recoverable,
@@ -62,7 +63,7 @@ impl Ruling {
             (_, Effect::Conflict | Effect::LockTimeout) => {
                 Ruling::Advise(ErrorKind::Conflict, error::CONFLICT_ADVICE)
             }
-            _ if dialect.is_refused_ending(failure) => {
+            _ if dialect.says(failure, Fact::RefusedEnding) => {
                 Ruling::Advise(ErrorKind::Misuse, error::ENDING_ADVICE)
             }
             _ => Ruling::Keep,

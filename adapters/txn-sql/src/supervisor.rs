@@ -7,10 +7,9 @@ use txn_core::adapter::explain_failure;
 use txn_core::{Error, ErrorKind, Transaction};
 
 use crate::branch::Ledger;
-use crate::dialect::Effect;
+use crate::dialect::{Effect, Fact, Script};
 use crate::ruling::Ruling;
 use crate::sandbox::Stage;
-use crate::script::Script;
 use crate::session::Session;
 use crate::{Dialect, Driver, SqlError, error};
 
@@ -91,10 +90,17 @@ impl<D: Driver> Supervisor<D> {
 impl<D: Driver> Supervise for Supervisor<D> {
     fn admit(&self, sql: &str) -> Result<(), Error> {
         self.check_caller()?;
-        if !Script::read(self.dialect(), sql).controls_whole {
-            return Ok(());
-        }
+        let script = self.dialect().read(sql);
         match (&self.within, &self.stage) {
+            (Some((ledger, own)), _) if !script.controls_whole => {
+                let is_ending = ledger.entries().is_ended_by(script);
+                if is_ending {
+                    Err(error::refuse_ending(own))
+                } else {
+                    Ok(())
+                }
+            }
+            (None, Some(stage)) if !script.controls_whole => stage.check_not_ending(script),
             // Doomed, or a body that ignores a refused `ROLLBACK` would commit.
             (Some((ledger, _)), _) => Err(ledger.fail(error::own_transaction_control())),
             (None, Some(stage)) => Err(stage.fail_for_own_control()),
@@ -105,20 +111,27 @@ impl<D: Driver> Supervise for Supervisor<D> {
     fn started(&self, sql: &str) {
         self.explain_ruling();
         let dialect = self.dialect();
-        let mut script = Script::read(dialect, sql);
+        let mut script = dialect.read(sql);
         let is_savepoint = script.controls_transaction && !script.controls_whole;
         let does_work = !is_savepoint || script.has_several;
         if let Some(stage) = self.stage.as_ref().filter(|_| does_work) {
-            script.takes_locks = Script::locks(dialect, sql);
+            script.inspect(dialect, sql);
             stage.note_statement(script);
         }
         if let Some((ledger, _)) = &self.within {
-            ledger.entries().sent_a_write |= does_work && !script.is_query;
-            if script.controls_whole {
-                // The others do not let it commit.
-                ledger.fail(match dialect {
-                    Dialect::Postgres => error::breach(),
-                    _ => error::own_transaction_control(),
+            let mut entries = ledger.entries();
+            entries.sent_a_write |= does_work && !script.is_query;
+            entries.has_snapshot |= !script.precedes_snapshot;
+            entries.is_unjudged |=
+                entries.has_witness && entries.is_unsure_of(script) && entries.unread.is_none();
+            let is_ending = script.controls_whole || entries.is_ended_by(script);
+            // The others do not let it commit.
+            let is_obeyed = dialect == Dialect::Postgres || entries.lacks_xa;
+            drop(entries);
+            if is_ending {
+                ledger.fail(match is_obeyed {
+                    true => error::breach(),
+                    false => error::own_transaction_control(),
                 });
             }
         }
@@ -133,7 +146,7 @@ impl<D: Driver> Supervise for Supervisor<D> {
         if self.within.is_none() || dialect == Dialect::MySql {
             seen.has_begun |= script.only_begins && self.within.is_none();
             seen.is_obscure |= script.has_several
-                || script.runs_routine && !script.only_begins
+                || script.is_unsure && !script.only_begins
                 || script.controls_transaction && !is_plain;
         }
     }
@@ -146,7 +159,11 @@ impl<D: Driver> Supervise for Supervisor<D> {
             seen.has_begun &= !script.only_ends;
             drop(seen);
             if let Some((ledger, _)) = &self.within {
-                ledger.entries().suspect.take_if(|_| script.rolls_back_to);
+                if script.rolls_back_to {
+                    let mut entries = ledger.entries();
+                    entries.suspect = None;
+                    entries.time_limit.forget();
+                }
                 // Dooms at once if the statement has rolled SQLite's transaction back.
                 let _ = ledger.check();
             }
@@ -160,7 +177,7 @@ impl<D: Driver> Supervise for Supervisor<D> {
         let stage = self.stage.as_deref();
         let ruling = Ruling::on(failure, recoverable, &self.session, stage, within);
         self.seen.lock().ruling = ruling;
-        self.dialect() == Dialect::Postgres && self.dialect().is_aftermath(failure)
+        self.dialect().rules().errors_abort() && self.dialect().says(failure, Fact::Aftermath)
     }
 
     fn take_ruling(&self) -> Ruling {

@@ -1,22 +1,25 @@
-//! Finds a statement that waits for a lock held by its own suspended caller. The server sees no
-//! deadlock there, because the caller's wait happens in this process.
+//! Lock waits that the server cannot end by itself.
+//!
+//! One is a wait for a lock of the statement's own suspended caller: the server sees no deadlock,
+//! because the caller's wait happens in this process. The other began before its transaction was
+//! promoted, so the server could not be told the limit.
 
 use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use txn_core::adapter::{Alarm, sleep};
-use txn_core::{Site, Transaction, TransactionId};
+use txn_core::{Error, Site, Transaction, TransactionId};
 
+use crate::cancel::Activity;
+use crate::dialect::{Mark, Signal};
 use crate::holdings::{self, Holding};
-use crate::pool::Pool;
+use crate::lock_waits::{INTERVAL, Waits};
 use crate::session::Session;
 use crate::{Caller, Driver, error};
 
-/// InnoDB refreshes its lock tables only after 100 ms in which nobody has read them.
-const INTERVAL: Duration = Duration::from_millis(150);
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 /// How long a wait for a lock with no named holder lasts before the caller is blamed for it.
 const ANONYMOUS_LIMIT: Duration = Duration::from_secs(3);
@@ -24,130 +27,167 @@ const ANONYMOUS_LIMIT: Duration = Duration::from_secs(3);
 /// A session that runs while other transactions wait for it.
 struct Callee {
     location: Arc<str>,
-    backend: u64,
+    mark: Mark,
     suspended: Vec<TransactionId>,
-    scope: Option<Site>,
-    transaction: Option<Transaction>,
 }
 
 /// The watched statements that have run for a while.
 static SLOW: Mutex<BTreeMap<u64, Arc<Callee>>> = Mutex::new(BTreeMap::new());
 
-/// Pairs of a waiting session and one that it waits for.
-type Waits = Vec<(u64, u64)>;
-
-/// A pool's last look at the server's locks, shared so that many watchers cost one query.
-#[derive(Default)]
-pub(crate) struct LockWaits(Mutex<Option<(Instant, Waits)>>);
+struct Watch<D: Driver> {
+    activity: Activity<D>,
+    callee: Arc<Callee>,
+    scope: Option<Site>,
+    transaction: Option<Transaction>,
+    /// Whether a promotion's limit on lock waits is for us to enforce.
+    enforces_limit: bool,
+    waiting_since: Option<Instant>,
+    anonymous_since: Option<Instant>,
+    /// Blockers that are known to be none of the callers.
+    strangers: HashSet<Mark>,
+}
 
 /// Watches the session's current turn for as long as the alarm is kept.
-pub(crate) fn start<D: Driver>(session: &Arc<Session<D>>, caller: &Caller) -> Option<Alarm> {
-    if caller.suspended.is_empty() {
+pub(crate) fn start<D: Driver>(
+    session: &Arc<Session<D>>,
+    caller: &Caller,
+    enforces_limit: bool,
+) -> Option<Alarm> {
+    if caller.suspended.is_empty() && !enforces_limit {
         return None;
     }
-    let (backend, epoch) = {
-        let state = session.state.lock();
-        (state.backend?, state.epoch)
-    };
-    let callee = Arc::new(Callee {
-        location: Arc::clone(&session.pool.location),
-        backend,
-        suspended: caller.suspended.clone(),
+    let mark = session.state.lock().mark?;
+    let watch = Watch {
+        activity: session.activity(),
+        callee: Arc::new(Callee {
+            location: Arc::clone(&session.pool.location),
+            mark,
+            suspended: caller.suspended.clone(),
+        }),
         scope: caller.scope,
         transaction: caller.transaction.clone(),
-    });
-    let (runtime, session) = (session.runtime.clone(), Arc::downgrade(session));
+        enforces_limit,
+        waiting_since: None,
+        anonymous_since: None,
+        strangers: HashSet::new(),
+    };
+    let (runtime, activity) = (session.runtime.clone(), session.activity());
     Some(Alarm::at(Instant::now() + INTERVAL, move || {
-        runtime.spawn(watch(session, epoch, callee));
+        runtime.spawn(async move {
+            activity.during(watch.run()).await;
+        });
     }))
 }
 
-async fn watch<D: Driver>(session: Weak<Session<D>>, epoch: u64, callee: Arc<Callee>) {
-    let _listed = Listed::new(&callee);
-    let (started, mut anonymous_since) = (Instant::now(), None);
-    let running = || session.upgrade().filter(|session| session.is_at(epoch));
-    while let Some(pool) = running().map(|session| Arc::clone(&session.pool)) {
-        let holder = blocker(&pool, &callee, &mut anonymous_since).await;
-        if let Some((holder, session)) = holder.zip(running()) {
-            let error = error::self_deadlock(callee.scope, holder, &pool.resource.to_string());
-            if let Some(transaction) = &callee.transaction {
-                transaction.abort(error.clone());
+impl<D: Driver> Watch<D> {
+    async fn run(mut self) {
+        let (_listed, started) = (Listed::new(&self.callee), Instant::now());
+        loop {
+            if let Some((verdict, session)) = self.look().await.zip(self.activity.session()) {
+                self.transaction
+                    .as_ref()
+                    .inspect(|it| it.abort(verdict.clone()));
+                session.state.lock().verdict = Some(verdict);
+                drop(session);
+                self.activity.signal(Signal::Cancel).await;
             }
-            session.state.lock().verdict = Some(error);
-            session.signal(epoch, false).await;
+            // Random, and longer as the wait goes on. At a steady pace a few pools or processes
+            // would leave InnoDB no quiet moment, and all of them would see stale locks for ever.
+            let longest = match self.limit() {
+                Some(_) => LONGEST_PAUSE / 8,
+                None => LONGEST_PAUSE,
+            };
+            let share = (crate::unique_number() % 1000) as u32;
+            sleep(INTERVAL + started.elapsed().min(longest) * share / 1000).await;
         }
-        sleep(pause(started.elapsed())).await;
     }
-}
 
-/// Random, and longer as the wait goes on. At a steady pace a few pools or processes would leave
-/// InnoDB no quiet moment, and all of them would see stale locks for ever.
-pub(crate) fn pause(waited: Duration) -> Duration {
-    let share = (crate::unique_number() % 1000) as u32;
-    INTERVAL + waited.min(LONGEST_PAUSE) * share / 1000
-}
-
-/// The suspended caller that `callee` waits for, directly or through other sessions.
-async fn blocker<D: Driver>(
-    pool: &Pool<D>,
-    callee: &Callee,
-    anonymous_since: &mut Option<Instant>,
-) -> Option<Site> {
-    let callers = holdings::at(&callee.location, &callee.suspended);
-    let nearest = callers.last()?.root;
-    let mut waits = lock_waits(pool).await;
-    let others: Vec<_> = SLOW.lock().values().cloned().collect();
-    for other in others
-        .iter()
-        .filter(|other| other.location == callee.location)
-    {
-        let callers = holdings::at(&other.location, &other.suspended);
-        waits.extend(
-            callers
-                .iter()
-                .map(|caller| (backend_of(caller), other.backend)),
-        );
+    fn limit(&self) -> Option<Duration> {
+        let transaction = self.transaction.as_ref().filter(|_| self.enforces_limit);
+        transaction?.lock_wait_limit()
     }
-    let blockers = reachable(callee.backend, &waits);
-    if let Some(caller) = callers.iter().find(|it| blockers.contains(&backend_of(it))) {
-        return Some(caller.root);
-    }
-    let sql = pool.dialect.anonymous_wait(callee.backend)?;
-    let waiting = (pool.run_aside(&sql, || true).await).is_ok_and(|rows| !rows.is_empty());
-    *anonymous_since = waiting.then(|| anonymous_since.unwrap_or_else(Instant::now));
-    (anonymous_since.as_ref()?.elapsed() >= ANONYMOUS_LIMIT).then_some(nearest)
-}
 
-fn backend_of(holding: &Holding) -> u64 {
-    holding.backend.load(Ordering::Acquire)
-}
-
-pub(crate) async fn lock_waits<D: Driver>(pool: &Pool<D>) -> Waits {
-    let recent = || (pool.lock_waits.0.lock().clone()).filter(|(at, _)| at.elapsed() < INTERVAL);
-    for sql in pool.dialect.lock_waits() {
-        // Without the right to see locks, the server's own lock timeout has to end the wait.
-        let Ok(rows) = pool.run_aside(sql, || recent().is_none()).await else {
-            continue;
+    /// Why the statement must be stopped, if it must.
+    async fn look(&mut self) -> Option<Error> {
+        let (pool, mark) = (Arc::clone(&self.activity.pool), self.callee.mark);
+        let callers = holdings::at(&self.callee.location, &self.callee.suspended);
+        if callers.is_empty() && self.limit().is_none() || !pool.finds(mark).await {
+            return None;
+        }
+        let waits = pool.lock_waits().await;
+        let is_anonymous = match pool.dialect.server()?.anonymous_wait(mark) {
+            Some(sql) => pool.ask(&sql).await.is_ok_and(|rows| !rows.is_empty()),
+            None => false,
         };
-        if let Some((_, waits)) = recent() {
-            return waits;
+        let is_waiting = is_anonymous || waits.has_waiter(mark);
+        let waited = time_while(is_waiting, &mut self.waiting_since);
+        if is_waiting {
+            holdings::identify(&callers).await;
         }
-        let pair =
-            |row: &Vec<String>| Some((row.first()?.parse().ok()?, row.get(1)?.parse().ok()?));
-        let waits: Waits = rows.iter().filter_map(pair).collect();
-        *pool.lock_waits.0.lock() = Some((Instant::now(), waits.clone()));
-        return waits;
+        if let Some(holder) = self.blocker(&waits, &callers, is_anonymous) {
+            let database = pool.resource.to_string();
+            return Some(error::self_deadlock(self.scope, holder, &database));
+        }
+        (waited? >= self.limit()?)
+            .then(|| error::conflict(format!("a lock on {} did not come in time", pool.resource)))
     }
-    Waits::new()
+
+    /// The suspended caller that the statement waits for, directly or through other sessions.
+    fn blocker(
+        &mut self,
+        waits: &Waits,
+        callers: &[Arc<Holding>],
+        is_anonymous: bool,
+    ) -> Option<Site> {
+        let marks: Vec<_> = callers.iter().filter_map(|it| it.mark()).collect();
+        let mut pairs = waits.sure_pairs(&marks);
+        let others: Vec<_> = SLOW.lock().values().cloned().collect();
+        for other in others
+            .iter()
+            .filter(|it| it.location == self.callee.location)
+        {
+            let callers = holdings::at(&other.location, &other.suspended);
+            pairs.extend(
+                callers
+                    .iter()
+                    .filter_map(|it| Some((it.mark()?, other.mark))),
+            );
+        }
+        let blockers = reachable(self.callee.mark, &pairs);
+        let blocks =
+            |caller: &&Arc<Holding>| caller.mark().is_some_and(|it| blockers.contains(&it));
+        if let Some(caller) = callers.iter().find(blocks) {
+            return Some(caller.root);
+        }
+
+        // A caller whose connection is lent cannot be asked for its mark, and is known by its age.
+        let mut suspect = callers.last().filter(|_| is_anonymous);
+        for blocker in blockers {
+            let is_as_old = |it: &&Arc<Holding>| {
+                it.mark().is_none() && it.begun.get().is_some_and(|at| waits.began_in(blocker, at))
+            };
+            match callers.iter().find(is_as_old) {
+                Some(caller) if !self.strangers.contains(&blocker) => suspect = Some(caller),
+                _ => drop(self.strangers.insert(blocker)),
+            }
+        }
+        let suspected = time_while(suspect.is_some(), &mut self.anonymous_since)?;
+        suspect
+            .filter(|_| suspected >= ANONYMOUS_LIMIT)
+            .map(|it| it.root)
+    }
 }
 
-fn reachable(from: u64, waits: &Waits) -> HashSet<u64> {
+/// For how long `holds` has been true at each look.
+fn time_while(holds: bool, since: &mut Option<Instant>) -> Option<Duration> {
+    *since = holds.then(|| since.unwrap_or_else(Instant::now));
+    since.map(|since| since.elapsed())
+}
+
+fn reachable(from: Mark, pairs: &[(Mark, Mark)]) -> HashSet<Mark> {
     let (mut found, mut next) = (HashSet::new(), vec![from]);
     while let Some(waiter) = next.pop() {
-        let blockers = waits
-            .iter()
-            .filter(|wait| wait.0 == waiter)
-            .map(|wait| wait.1);
+        let blockers = pairs.iter().filter(|it| it.0 == waiter).map(|it| it.1);
         next.extend(blockers.filter(|&blocker| found.insert(blocker)));
     }
     found

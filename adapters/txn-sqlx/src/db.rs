@@ -41,8 +41,7 @@ impl<DB: Backend> Db<DB> {
     ///
     /// The handle reuses a busy connection for up to a second without passing it through the pool.
     /// So sqlx's pings, and the `before_acquire` and `after_release` hooks, do not run for each
-    /// use. If a hook has to, or a proxy pools server sessions by transaction, build the pool
-    /// yourself and use [`new`](Self::new).
+    /// use. If a hook has to, build the pool yourself and use [`new`](Self::new).
     pub async fn connect_with(
         pool: PoolOptions<DB>,
         connection: <DB::Connection as Connection>::Options,
@@ -72,6 +71,21 @@ impl<DB: Backend> Db<DB> {
     #[must_use]
     pub fn strict(&self) -> Db<DB> {
         Db(self.0.clone().strict())
+    }
+
+    /// A handle whose MySQL or MariaDB transactions do not use XA, for a proxy or a replication
+    /// filter that cannot bear it. A server that refuses XA needs no such handle. It cannot prepare,
+    /// so give a coordinator this handle too. Other databases are not affected.
+    #[must_use]
+    pub fn without_xa(&self) -> Db<DB> {
+        Db(self.0.clone().without_xa())
+    }
+
+    /// A handle with another limit than 256 MiB on the rows of a stream that are read into memory
+    /// when another statement needs its connection. Past the limit, the transaction fails.
+    #[must_use]
+    pub fn with_stream_limit(&self, bytes: usize) -> Db<DB> {
+        Db(self.0.clone().with_stream_limit(bytes))
     }
 
     /// The pool. What is sent to it directly is outside every transaction.

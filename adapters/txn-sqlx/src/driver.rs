@@ -2,15 +2,22 @@
 
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use futures_util::future::{Either, select};
 use sqlx::pool::PoolConnection;
-use sqlx::{AssertSqlSafe, ConnectOptions, Error, Executor, Pool, Result, Row, SqlSafeStr};
+use sqlx::{
+    AssertSqlSafe, ConnectOptions, Connection, Error, Executor, Pool, Result, Row, SqlSafeStr,
+};
 use sqlx_core::transaction::TransactionManager;
+use txn_core::adapter;
 use txn_sql::{Dialect, Driver, Monitor, SqlError};
 
 use crate::shelf::Shelf;
 use crate::{Backend, error};
+
+const USUAL_CONNECT_TIME: Duration = Duration::from_millis(150);
+const CONNECT_LIMIT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Sqlx<DB: Backend> {
     pub pool: Pool<DB>,
@@ -24,31 +31,30 @@ impl<DB: Backend> Sqlx<DB> {
     }
 }
 
-pub(crate) enum Link<DB: Backend> {
-    Pooled(PoolConnection<DB>, Outing),
-    Aside(DB::Connection),
-}
-
-/// What is known of a connection while it is out of the pool.
-pub(crate) struct Outing {
+/// A connection, and what is known of it while it is out of its pool.
+pub(crate) struct Link<DB: Backend> {
+    connection: PoolConnection<DB>,
     since: Instant,
     monitor: Option<Arc<Monitor>>,
     session_id: OnceLock<u64>,
 }
 
 impl<DB: Backend> Link<DB> {
-    pub fn raw(&self) -> &DB::Connection {
-        match self {
-            Link::Pooled(connection, _) => connection,
-            Link::Aside(connection) => connection,
+    fn new(connection: PoolConnection<DB>, monitor: Option<Arc<Monitor>>) -> Link<DB> {
+        Link {
+            connection,
+            since: Instant::now(),
+            monitor,
+            session_id: OnceLock::new(),
         }
     }
 
+    pub fn raw(&self) -> &DB::Connection {
+        &self.connection
+    }
+
     pub fn raw_mut(&mut self) -> &mut DB::Connection {
-        match self {
-            Link::Pooled(connection, _) => connection,
-            Link::Aside(connection) => connection,
-        }
+        &mut self.connection
     }
 
     pub fn executor(&mut self) -> impl Executor<'_, Database = DB> {
@@ -97,28 +103,46 @@ impl<DB: Backend> Driver for Sqlx<DB> {
         // Boxed, because it holds the whole of connecting.
         let mut connection = Box::pin(self.pool.acquire()).await?;
         let monitor = DB::install_monitor(&mut connection).await?;
-        let outing = Outing {
-            since: Instant::now(),
-            monitor,
-            session_id: OnceLock::new(),
-        };
-        Ok(Link::Pooled(connection, outing))
+        Ok(Link::new(connection, monitor))
     }
 
+    fn is_closed(&self) -> bool {
+        self.pool.is_closed()
+    }
+
+    /// Only a pool can run `after_connect`, so this makes one for a single connection.
     async fn connect_aside(&self) -> Result<Link<DB>> {
-        Ok(Link::Aside(self.pool.connect_options().connect().await?))
+        let options = self.pool.connect_options();
+        let pool = (self.pool.options().clone())
+            .min_connections(0)
+            .max_connections(1)
+            .idle_timeout(None)
+            .max_lifetime(None)
+            .acquire_timeout(CONNECT_LIMIT)
+            .connect_lazy_with((*options).clone());
+        // A pool keeps a refusal to itself, and tries again.
+        let refusal = async {
+            adapter::sleep(USUAL_CONNECT_TIME).await;
+            options.connect().await?.close().await?;
+            std::future::pending::<Result<_>>().await
+        };
+        let mut connection = match select(Box::pin(pool.acquire()), Box::pin(refusal)).await {
+            Either::Left((acquired, _)) => acquired?,
+            Either::Right((refused, _)) => refused?,
+        };
+        connection.close_on_drop();
+        Ok(Link::new(connection, None))
     }
 
     fn release(&self, connection: Link<DB>) {
-        if let (Some(shelf), &Link::Pooled(_, Outing { since, .. })) = (&self.shelf, &connection) {
+        if let Some(shelf) = &self.shelf {
+            let since = connection.since;
             shelf.put(connection, since);
         }
     }
 
-    fn discard(&self, connection: Link<DB>) {
-        if let Link::Pooled(mut connection, _) = connection {
-            connection.close_on_drop();
-        }
+    fn discard(&self, mut connection: Link<DB>) {
+        connection.connection.close_on_drop();
     }
 
     async fn run(&self, connection: &mut Link<DB>, sql: &str) -> Result<Vec<txn_sql::Row>> {
@@ -145,17 +169,11 @@ impl<DB: Backend> Driver for Sqlx<DB> {
     }
 
     fn monitor(connection: &Link<DB>) -> Option<Arc<Monitor>> {
-        match connection {
-            Link::Pooled(_, outing) => outing.monitor.clone(),
-            Link::Aside(_) => None,
-        }
+        connection.monitor.clone()
     }
 
     fn session_id(connection: &Link<DB>) -> Option<&OnceLock<u64>> {
-        match connection {
-            Link::Pooled(_, outing) => Some(&outing.session_id),
-            Link::Aside(_) => None,
-        }
+        Some(&connection.session_id)
     }
 
     /// sqlx counts a transaction if one is open after its "begin" statement, whatever that was.

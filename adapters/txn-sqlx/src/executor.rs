@@ -7,7 +7,7 @@ use std::task::{Poll, ready};
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream, TryStreamExt};
 use sqlx::error::BoxDynError;
-use sqlx::{Describe, Either, Error, Execute, Executor, Result, SqlStr};
+use sqlx::{Describe, Either, Error, Execute, Executor, Result, Row, SqlStr};
 use txn_core::Transaction;
 use txn_sql::{Caller, Dialect, Lease, Output};
 
@@ -185,7 +185,12 @@ async fn send_rows<DB: Backend>(
     let mut steps = lease.connection_mut().executor().fetch_many(query);
     let end = loop {
         match steps.try_next().await {
-            Ok(Some(step)) => output.send(Ok(Some(step))).await,
+            Ok(Some(step)) => {
+                if !output.send_sized(Ok(Some(step)), size_of_step::<DB>).await {
+                    drop(steps);
+                    return output.put(Err(lease.overflow()));
+                }
+            }
             end => break end,
         }
         // A server has the whole answer on its way, but SQLite would go on computing it.
@@ -196,4 +201,16 @@ async fn send_rows<DB: Backend>(
     };
     drop(steps);
     output.put(lease.finish(end));
+}
+
+/// About how much memory a step takes while it waits.
+fn size_of_step<DB: Backend>(step: &Result<Option<Step<DB>>>) -> usize {
+    const BOOKKEEPING_PER_VALUE: usize = 32;
+    let values = match step {
+        Ok(Some(Either::Right(row))) => (0..row.len())
+            .map(|at| DB::size(row, at) + BOOKKEEPING_PER_VALUE)
+            .sum(),
+        _ => 0,
+    };
+    size_of_val(step) + values
 }

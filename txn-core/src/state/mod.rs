@@ -70,6 +70,8 @@ pub(crate) struct State {
     pub halted: Option<Error>,
     /// Set when some of the work was committed behind the protocol's back.
     pub breach: Option<Error>,
+    /// A resource that fails to enlist is passed over, and dooms nothing.
+    pub is_trying_holders: bool,
     pub saw_conflict: bool,
     pub has_had_deadline: bool,
     /// A doom that observers have not heard of.
@@ -114,6 +116,7 @@ impl Shared {
                 deadlines: Vec::new(),
                 halted: None,
                 breach: None,
+                is_trying_holders: false,
                 saw_conflict: false,
                 has_had_deadline: false,
                 news: None,

@@ -57,8 +57,14 @@ impl CoordinatorBuilder {
 
     /// Checks the resources, makes the decision tables, recovers what was left unfinished, and
     /// goes on recovering in the background.
-    pub fn start(self) -> Task<Coordinator> {
-        Task::spawn(|| {
+    pub fn start(mut self) -> Task<Coordinator> {
+        Task::spawn(move || {
+            self.check_names()?;
+            for seat in self.seats.iter_mut().filter(|seat| seat.can_prepare()) {
+                if !seat.with_branches("set up", |store| store.is_available())? {
+                    (seat.branches, seat.names_early) = (None, false);
+                }
+            }
             self.check_names()?;
             self.check_abilities()?;
             for seat in &self.seats {

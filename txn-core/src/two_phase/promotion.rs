@@ -56,8 +56,9 @@ impl State {
         match enlisted.find(|other| !prepares(own) && !seat(plan, other).is_some_and(prepares)) {
             Some(other) => Err(refusal(
                 other,
-                "neither can prepare, and a transaction can hold only one such resource; use \
-                 `requires_new` for one of them, or keep the data in one file",
+                "neither can prepare, as SQLite and MySQL without XA cannot, and a transaction can \
+                 hold only one such resource; use `requires_new` for one of them, or keep the data \
+                 in one database",
             )),
             None => Ok(()),
         }

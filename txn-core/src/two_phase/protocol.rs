@@ -48,6 +48,7 @@ pub(crate) fn enlist_holder(shared: &Arc<Shared>) -> Result<(), Error> {
     let (plan, parts) = parts_of(shared).ok_or_else(no_holder)?;
     let seats: Vec<_> = parts.iter().map(|part| part.seat).collect();
     let transaction = Transaction::at_root(shared);
+    shared.state().is_trying_holders = true;
     let mut failure = no_holder();
     for spare in plan
         .spare_holders()
@@ -58,7 +59,10 @@ pub(crate) fn enlist_holder(shared: &Arc<Shared>) -> Result<(), Error> {
             .seat(spare)
             .with_decisions("enlist", |store| Ok(store.enlist(&transaction)?))
         {
-            Ok(()) if !shared.state().lacks_holder() => return Ok(()),
+            Ok(()) if !shared.state().lacks_holder() => {
+                shared.state().is_trying_holders = false;
+                return Ok(());
+            }
             Ok(()) => {}
             Err(error) => failure = error,
         }
@@ -185,21 +189,30 @@ impl Commit<'_> {
             .commit_single_phase()
             .await
             .unwrap_or(Ok(()));
-        if let Some(decision) = decision
-            && let Err(CommitError::InDoubt(cause)) = answer
-        {
-            answer = match self.ask_holder(holder, decision).await {
-                Some(true) => Ok(()),
-                Some(false) if self.confirm_abort().await => Err(CommitError::RolledBack(cause)),
-                _ => Err(CommitError::InDoubt(cause)),
+        if let (Some(decision), Err(failure)) = (decision, &answer) {
+            // Even a refusal is checked, since a wrong one would split the transaction. It stands
+            // unless the holder says otherwise.
+            let is_refusal = matches!(failure, CommitError::RolledBack(_));
+            let pauses = if is_refusal { &PAUSES[..1] } else { &PAUSES };
+            answer = match (self.ask_holder(holder, decision, pauses).await, answer) {
+                (Some(true), _) => Ok(()),
+                (Some(false), Err(CommitError::InDoubt(cause))) if self.confirm_abort().await => {
+                    Err(CommitError::RolledBack(cause))
+                }
+                (_, answer) => answer,
             };
         }
         outcome_of(answer).inspect(|()| self.emit(CommitStep::Decided, holder))
     }
 
-    async fn ask_holder(&self, holder: usize, decision: Decision) -> Option<bool> {
+    async fn ask_holder(
+        &self,
+        holder: usize,
+        decision: Decision,
+        pauses: &[Duration],
+    ) -> Option<bool> {
         let seat = self.parts[holder].seat;
-        for pause in PAUSES {
+        for &pause in pauses {
             sleep(pause).await;
             let (roster, probe) = (Arc::clone(&self.plan.roster), decision.clone());
             if let Ok(Some(answer)) =

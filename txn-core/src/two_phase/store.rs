@@ -93,6 +93,12 @@ pub enum Fate {
 
 /// The prepared branches of a resource. Several processes may call it at once, for one branch.
 pub trait BranchStore: Send + Sync {
+    /// Whether the resource turns out to offer prepared branches at all, asked once at start. If
+    /// not, it can still hold decisions.
+    fn is_available(&self) -> Result<bool, BoxError> {
+        Ok(true)
+    }
+
     /// Checks at start that the resource can prepare. The error should name the remedy.
     fn check(&self) -> Result<(), BoxError> {
         Ok(())

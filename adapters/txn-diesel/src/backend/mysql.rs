@@ -49,7 +49,7 @@ particulars!(diesel::mariadb::MariadbConnection);
 
 /// Diesel hides the error's number. These are the ones that matter to a transaction, each with its
 /// SQLSTATE and, where that is shared, some words of its message.
-const NUMBERS: [(&str, &str, u32); 22] = [
+const NUMBERS: [(&str, &str, u32); 26] = [
     ("40001", "lock wait timeout", 1205),
     ("40001", "", 1213),
     ("XA100", "", 1402),
@@ -59,6 +59,8 @@ const NUMBERS: [(&str, &str, u32); 22] = [
     ("XAE04", "", 1397),
     ("XAE07", "", 1399),
     ("23000", "duplicate entry", 1062),
+    ("42000", "error in your sql syntax", 1064),
+    ("42000", "doesn't yet support", 1235),
     ("42000", "savepoint", 1305),
     ("70100", "connection was killed", 1927),
     ("70100", "", 1317),
@@ -66,6 +68,12 @@ const NUMBERS: [(&str, &str, u32); 22] = [
     ("HY000", "nowait is set", 3572),
     ("HY000", "record has changed since last read", 1020),
     ("HY000", "exceeds the lock table size", 1206),
+    (
+        "HY000",
+        "not supported in the prepared statement protocol",
+        1295,
+    ),
+    ("HY000", "so it cannot execute this statement", 1290),
     ("HY000", "during commit", 1180),
     ("HY000", "server has gone away", 2006),
     ("HY000", "lost connection", 2013),

@@ -10,10 +10,10 @@ use txn_core::{Error, ErrorKind};
 use super::Branch;
 use super::ledger::Phase;
 use super::savepoints::Savepoints;
-use crate::dialect::Effect;
+use crate::dialect::{Commit, Effect, Fact};
 use crate::runtime::{CLEANUP_LIMIT, boxed, within};
 use crate::session::{Holder, Turn, still_lent};
-use crate::{Dialect, Driver, Monitor, Running, binary_log, error, unanswered, watch};
+use crate::{Driver, Monitor, Running, error, watch};
 
 impl<D: Driver> Branch<D> {
     /// Changes the savepoints. User code that holds the connection will not come back to us
@@ -52,8 +52,11 @@ impl<D: Driver> Branch<D> {
         {
             stage.fail_for_lost_commit();
         }
-        // PostgreSQL takes back a `SET LOCAL` too.
-        self.ledger.entries().waits_are_limited &= self.dialect() != Dialect::Postgres;
+        if (self.dialect().server()).is_some_and(|it| it.has_local_settings()) {
+            let mut entries = self.ledger.entries();
+            entries.waits_are_limited = false;
+            entries.time_limit.forget();
+        }
         if self.change_savepoints(Savepoints::roll_back)?
             && self.ledger.entries().savepoints.rollback_is_queued()
         {
@@ -126,8 +129,11 @@ impl<D: Driver> Branch<D> {
             Ok(Some(turn)) => turn,
             Ok(None) => return Ok(()),
             Err(error) => {
-                (boxed(|| self.roll_back()).await).unwrap_or_else(|error| report(&error));
-                return Err(CommitError::RolledBack(error.into()));
+                (boxed(|| self.roll_back_at_last()).await).unwrap_or_else(|error| report(&error));
+                return Err(match error.kind() {
+                    ErrorKind::InDoubt => CommitError::InDoubt(error.into()),
+                    _ => CommitError::RolledBack(error.into()),
+                });
             }
         };
         if let Some(stage) = &self.stage {
@@ -138,19 +144,33 @@ impl<D: Driver> Branch<D> {
             self.retire(turn).await;
             return result.map_err(|error| CommitError::RolledBack(error.into()));
         }
-        let saw_error = self.ledger.entries().may_have_failed();
-        let sql = match self.session.pool.binary_log.is_on() && !self.read_only {
-            true => binary_log::commit(self.xid()).into(),
-            false => self.dialect().commit(self.xid(), saw_error),
+        let (rules, xid) = (self.dialect().rules(), self.xid());
+        let may_have_failed = self.ledger.entries().may_have_failed();
+        let sql = rules.commit(Commit {
+            xid,
+            may_have_failed,
+            has_binary_log: self.session.pool.binary_log.is_on() && !self.read_only,
+        });
+        let result = match self.send_ending(&mut turn, &sql).await {
+            Ok(()) => Ok(()),
+            Err(CommitError::InDoubt(cause)) => {
+                let is_undone =
+                    rules.rollback_is_proof(xid) && boxed(|| self.undo(&mut turn)).await;
+                match is_undone {
+                    true => Err(CommitError::RolledBack(cause)),
+                    false => {
+                        turn.close();
+                        Err(CommitError::InDoubt(cause))
+                    }
+                }
+            }
+            // There a bare `COMMIT` ends the transaction even if it fails.
+            refused if rules.errors_abort() && !may_have_failed => refused,
+            refused => {
+                drop(boxed(|| self.send_rollback(&mut turn)).await);
+                refused
+            }
         };
-        let result = self.send_ending(&mut turn, &sql).await;
-        match &result {
-            Ok(()) => {}
-            Err(CommitError::RolledBack(_))
-                if self.dialect() == Dialect::Postgres && !saw_error => {}
-            Err(CommitError::RolledBack(_)) => drop(boxed(|| self.send_rollback(&mut turn)).await),
-            Err(_) => turn.close(),
-        }
         self.retire(turn).await;
         result
     }
@@ -161,7 +181,10 @@ impl<D: Driver> Branch<D> {
         if self.ledger.entries().phase == Phase::Idle {
             return boxed(|| self.roll_back()).await.map(|()| None);
         }
-        let turn = self.turn(Holder::Internal, None).await?;
+        let mut turn = self.turn(Holder::Internal, None).await?;
+        if self.ledger.entries().lacks_xa {
+            boxed(|| self.check_witness(&mut turn, true)).await;
+        }
         self.ledger.check()?;
         match turn.connection {
             Some(_) => Ok(Some(turn)),
@@ -176,40 +199,64 @@ impl<D: Driver> Branch<D> {
         sql: &str,
     ) -> Result<(), CommitError> {
         // A deferred constraint can wait for a lock.
-        let _watch = watch::start(&self.session, &self.caller);
-        let _unanswered = unanswered::watch(&self.session);
+        let _watch = watch::start(&self.session, &self.caller, false);
         let monitor = self.session.state.lock().monitor.clone();
         let _allowed = monitor.as_deref().map(Monitor::own_commit);
         let transaction = self.ledger.entries().transaction.clone();
+        let with_removal = self.time_limit_removal().map(|it| format!("{it};{sql}"));
+        let sql = with_removal.as_deref().unwrap_or(sql);
         let answer = match transaction.deadline() {
-            None => Some(turn.run(sql).await),
+            None => Some(turn.run_ending(sql).await),
             Some(at) => {
                 let limit = at.saturating_duration_since(Instant::now()) + CLEANUP_LIMIT;
-                boxed(|| within(limit, turn.run(sql))).await
+                boxed(|| within(limit, turn.run_ending(sql))).await
             }
         };
         let error = match answer {
-            Some(Ok(_)) => return Ok(()),
+            Some(Ok(_)) => {
+                self.note_time_limit_removed();
+                return Ok(());
+            }
             Some(Err(error)) => error,
             None => {
+                turn.close();
                 let message = "the database did not answer the commit within the timeout";
                 return Err(CommitError::InDoubt(
                     Error::new(ErrorKind::TimedOut, message).into(),
                 ));
             }
         };
-        let described = self.session.pool.driver.describe(&error);
-        if self.dialect().leaves_commit_in_doubt(&described) {
-            return Err(CommitError::InDoubt(error.into()));
-        }
+        let (dialect, failure) = (self.dialect(), self.session.pool.driver.describe(&error));
         let verdict = self.session.state.lock().verdict.take();
-        Err(CommitError::RolledBack(
-            match (verdict, self.dialect().effect(&described)) {
-                (Some(verdict), _) => verdict.into(),
-                (_, Effect::Conflict | Effect::LockTimeout) => error::conflict(error).into(),
-                _ => error.into(),
-            },
-        ))
+        // We cancel a commit only when the server shows it waiting for a lock that cannot come.
+        let is_proven = dialect.says(&failure, Fact::NotCommitted)
+            || verdict.is_some() && dialect.says(&failure, Fact::Cancelled);
+        let cause = match (verdict, dialect.effect(&failure)) {
+            (Some(verdict), _) => verdict.into(),
+            (_, Effect::Conflict | Effect::LockTimeout) => error::conflict(error).into(),
+            _ => error.into(),
+        };
+        Err(match is_proven {
+            true => CommitError::RolledBack(cause),
+            false => CommitError::InDoubt(cause),
+        })
+    }
+
+    /// Gives whether there was still a transaction to roll back.
+    async fn undo(&self, turn: &mut Turn<D>) -> bool {
+        for sql in self.dialect().rules().rollbacks(self.xid()) {
+            if turn.run_ending(&sql).await.is_ok() {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// [`roll_back`](Self::roll_back) for the root, whose answer depends on it.
+    pub(super) async fn roll_back_at_last(self: &Arc<Self>) -> Result<(), Error> {
+        let result = self.roll_back().await;
+        self.admit_doubt();
+        result
     }
 
     /// Rolls back within the clean-up limit, or closes the connection. May be called repeatedly.
@@ -259,6 +306,7 @@ impl<D: Driver> Branch<D> {
                 result = self.send_resolution(&mut turn, false).await.map(drop);
             } else if phase == Phase::Open && turn.connection.is_some() {
                 self.verify(&mut turn, true).await;
+                self.check_witness(&mut turn, false).await;
                 self.session.outlast_cancels().await;
                 result = self.send_rollback(&mut turn).await;
             }
@@ -290,12 +338,12 @@ impl<D: Driver> Branch<D> {
             return stage.roll_back(turn).await;
         }
         let mut failure = None;
-        for sql in self.dialect().rollbacks(self.xid()) {
-            let Err(error) = turn.run(&sql).await else {
+        for sql in self.dialect().rules().rollbacks(self.xid()) {
+            let Err(error) = turn.run_ending(&sql).await else {
                 return Ok(());
             };
-            let was_gone =
-                (self.dialect()).was_rolled_back(&self.session.pool.driver.describe(&error));
+            let described = self.session.pool.driver.describe(&error);
+            let was_gone = self.dialect().says(&described, Fact::NothingToRollBack);
             // The server rolls back the transaction of a lost connection by itself.
             if turn.connection.is_none() {
                 return Ok(());
@@ -310,7 +358,7 @@ impl<D: Driver> Branch<D> {
 
     /// Leaves the session fit for other work.
     pub(super) async fn retire(&self, mut turn: Turn<D>) {
-        let (adopted, after_end) = {
+        let (adopted, mut after_end) = {
             let mut entries = self.ledger.entries();
             entries.phase = Phase::Ended;
             entries.broken.get_or_insert_with(error::ended);
@@ -323,9 +371,19 @@ impl<D: Driver> Branch<D> {
         self.stage
             .iter()
             .for_each(|stage| stage.leave(self.holding.transaction));
+        after_end.extend(self.time_limit_removal());
+        if self.stage.is_none()
+            && self
+                .dialect()
+                .server()
+                .is_some_and(|it| !it.marks_sessions())
+        {
+            let mut state = self.session.state.lock();
+            state.mark = state.mark.filter(|_| state.unname.is_some());
+        }
         if !after_end.is_empty() {
             let script = after_end.join(";");
-            let restored = boxed(|| within(CLEANUP_LIMIT, turn.run(&script))).await;
+            let restored = boxed(|| within(CLEANUP_LIMIT, turn.run_ending(&script))).await;
             if !matches!(restored, Some(Ok(_))) {
                 turn.close();
             }

@@ -4,8 +4,9 @@ use parking_lot::{Mutex, MutexGuard};
 use txn_core::two_phase::BranchId;
 use txn_core::{Error, ErrorKind, Transaction};
 
+use super::limits::StatementLimit;
 use super::savepoints::Savepoints;
-use crate::dialect::Effect;
+use crate::dialect::{Effect, Fact, Script};
 use crate::{Dialect, Row, SqlError, error};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,8 +28,15 @@ pub(crate) struct Entries {
     pub broken: Option<Error>,
     pub savepoints: Savepoints,
     pub suspect: Option<Suspect>,
-    /// MySQL's count of rollbacks before work that has not been checked, and the scope of that work.
-    pub rollbacks: Option<(Transaction, Vec<Row>)>,
+    pub unread: Option<Unread>,
+    /// Such work was sent with no warning, so that only the witness can tell what it did.
+    pub is_unjudged: bool,
+    pub has_witness: bool,
+    /// It is a MySQL transaction that is not XA, which many statements would commit.
+    pub lacks_xa: bool,
+    /// A query of ours would not be the one to take PostgreSQL's snapshot.
+    pub has_snapshot: bool,
+    pub time_limit: StatementLimit,
     pub saw_error: bool,
     /// SQLite has rolled the transaction back by itself.
     pub rolled_back: bool,
@@ -47,7 +55,24 @@ pub(crate) struct Entries {
 
 impl Entries {
     pub fn needs_verifying(&self) -> bool {
-        self.suspect.is_some() || self.rollbacks.is_some()
+        self.suspect.is_some() || self.unread.is_some() || self.is_unjudged
+    }
+
+    /// Whether only the server can say what `script` does to this transaction.
+    pub fn is_unsure_of(&self, script: Script) -> bool {
+        script.is_unsure || self.lacks_xa && script.is_unsure_without_xa
+    }
+
+    /// Whether `script` would end this transaction, in a way that XA would have refused.
+    pub fn is_ended_by(&self, script: Script) -> bool {
+        self.lacks_xa && script.ends_without_xa
+    }
+
+    /// For a session that has none of our settings.
+    pub fn forget_settings(&mut self) {
+        self.waits_are_limited = false;
+        self.time_limit = StatementLimit::default();
+        self.after_end.clear();
     }
 
     /// Whether PostgreSQL may have lost the transaction. A borrower's driver can miss a failure,
@@ -55,6 +80,15 @@ impl Entries {
     pub fn may_have_failed(&self) -> bool {
         self.saw_error || self.adopted
     }
+}
+
+/// SQL that may have ended the transaction, and what to compare with afterwards.
+#[derive(Clone)]
+pub(crate) struct Unread {
+    pub transaction: Transaction,
+    pub counts: Option<Vec<Row>>,
+    /// Whether a savepoint was set before it.
+    pub is_marked: bool,
 }
 
 /// Work whose outcome we did not see. The transaction is checked before it is used again.
@@ -74,7 +108,12 @@ impl Ledger {
             broken: None,
             savepoints: Savepoints::default(),
             suspect: None,
-            rollbacks: None,
+            unread: None,
+            is_unjudged: false,
+            has_witness: false,
+            lacks_xa: false,
+            has_snapshot: false,
+            time_limit: StatementLimit::default(),
             saw_error: false,
             rolled_back: false,
             adopted: false,
@@ -174,7 +213,7 @@ impl Ledger {
                 self.fail(error::failed("the database ended the transaction", error));
             }
             Effect::LockTimeout => transaction.abort_scope(error::conflict(error)),
-            Effect::Scope if Dialect::MySql.is_refused_ending(&error) => {
+            Effect::Scope if Dialect::MySql.says(&error, Fact::RefusedEnding) => {
                 let advice = error::ENDING_ADVICE;
                 transaction.abort_scope(Error::with_cause(ErrorKind::Misuse, advice, error));
             }

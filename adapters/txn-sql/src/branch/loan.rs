@@ -4,7 +4,7 @@ use txn_core::Transaction;
 
 use super::Branch;
 use super::ledger::Suspect;
-use crate::dialect::Effect;
+use crate::dialect::{Effect, Fact};
 use crate::runtime::boxed;
 use crate::session::Turn;
 use crate::{Dialect, Driver, SqlError, error};
@@ -28,9 +28,12 @@ impl<D: Driver> Branch<D> {
             adopted.inspect_err(|_| self.ledger.entries().adopted = false)?;
         }
         let marked = self.session.state.lock().monitor.is_none();
+        // Where errors abort, the loan's own marker tells of a commit too.
+        if (marked || !D::BLOCKING) && !self.dialect().rules().errors_abort() {
+            self.expect_hidden_statements(turn, transaction).await?;
+        }
         if marked {
             boxed(|| turn.run(SET_MARKER)).await?;
-            self.expect_hidden_statements(turn, transaction).await?;
         }
         // An async driver may still be busy when the guard is dropped.
         if marked || !D::BLOCKING {
@@ -61,7 +64,7 @@ impl<D: Driver> Branch<D> {
             marked,
             cause,
         } = suspect;
-        if undone {
+        if undone && !D::BLOCKING {
             self.session.stop();
         }
         let (dialect, driver) = (self.dialect(), &self.session.pool.driver);
@@ -90,10 +93,12 @@ impl<D: Driver> Branch<D> {
             };
             let error = driver.describe(&error);
             let effect = dialect.effect(&error);
-            if dialect == Dialect::Postgres && self.has_lost_marker(turn, marked, &error).await {
+            if dialect.rules().errors_abort() && self.has_lost_marker(turn, marked, &error).await {
                 self.ledger.fail(error::breach());
-            } else if dialect.is_missing_savepoint(&error) || dialect.is_aftermath(&error) {
-                // Inside XA, only the server can have ended the transaction.
+            } else if dialect.says(&error, Fact::MissingSavepoint)
+                || dialect.says(&error, Fact::Aftermath)
+            {
+                // In XA only the server can have ended it. Outside XA that is checked next.
                 let effect = if dialect == Dialect::MySql {
                     Effect::Transaction
                 } else if cause.as_ref().map(|it| dialect.effect(it)) == Some(Effect::LockTimeout) {
@@ -123,11 +128,11 @@ impl<D: Driver> Branch<D> {
     /// borrower began after committing ours. Only going back to the marker tells them apart.
     async fn has_lost_marker(&self, turn: &mut Turn<D>, marked: bool, error: &SqlError) -> bool {
         let (dialect, driver) = (self.dialect(), &self.session.pool.driver);
-        if !marked || !dialect.is_aftermath(error) {
-            return dialect.is_missing_savepoint(error);
+        if !marked || !dialect.says(error, Fact::Aftermath) {
+            return dialect.says(error, Fact::MissingSavepoint);
         }
         let undone = turn.run(UNDO_MARKER).await;
-        undone.is_err_and(|error| dialect.is_missing_savepoint(&driver.describe(&error)))
+        undone.is_err_and(|error| dialect.says(&driver.describe(&error), Fact::MissingSavepoint))
     }
 }
 

@@ -1,29 +1,31 @@
 //! One transaction on one connection. This file readies it for statements; `end` finishes it.
 
+mod begin;
 mod end;
+mod judge;
 mod ledger;
+mod limits;
 mod loan;
 mod participant;
 mod promoted;
-mod routines;
 mod savepoints;
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use txn_core::adapter::Loan;
 use txn_core::participant::Resource;
 use txn_core::{Error, Isolation, Transaction};
 
+pub(crate) use self::begin::guard_sqlite_writes;
 pub(crate) use self::ledger::Ledger;
 use self::ledger::Phase;
 pub(crate) use self::participant::enlist;
-use crate::dialect::Begin;
-use crate::holdings::{self, Holding};
+use crate::dialect::Script;
+use crate::holdings::Holding;
 use crate::request::{Purpose, Request};
 use crate::runtime::boxed;
 use crate::sandbox::{Actor, Stage};
-use crate::script::Script;
 use crate::session::{Holder, Session, Turn};
 use crate::{Caller, Dialect, Driver, Lease, error};
 
@@ -59,7 +61,9 @@ impl<D: Driver> Branch<D> {
             location: Arc::clone(&pool.location),
             writes: AtomicBool::new(!read_only),
             connected: AtomicBool::new(false),
-            backend: AtomicU64::new(0),
+            mark: AtomicU64::new(0),
+            begun: OnceLock::new(),
+            owner: OnceLock::new(),
         });
         holding.register();
         let ledger = Arc::new(Ledger::new(transaction));
@@ -103,7 +107,12 @@ impl<D: Driver> Branch<D> {
         let mut lease = Lease::new(turn, Some((Arc::clone(&self), transaction.clone())));
         let is_idle = self.ledger.entries().phase == Phase::Idle;
         if let Some(stage) = &self.stage {
-            boxed(|| self.enter(stage, &mut lease.turn, request)).await?;
+            let entered = boxed(|| self.enter(stage, &mut lease.turn, request)).await;
+            entered.inspect_err(|error| {
+                if is_idle {
+                    self.could_not_begin(error)
+                }
+            })?;
         } else if is_idle {
             boxed(|| self.begin(&mut lease, request)).await?;
         }
@@ -117,8 +126,10 @@ impl<D: Driver> Branch<D> {
         let plan = |branch: &Arc<Branch<D>>| {
             let mut entries = branch.ledger.entries();
             entries.transaction = transaction.clone();
-            entries.sent_a_write |=
-                matches!(request.purpose, Purpose::Statement(it) if !it.is_query);
+            if let Purpose::Statement(script) = request.purpose {
+                entries.sent_a_write |= !script.is_query;
+                entries.has_snapshot |= !script.precedes_snapshot;
+            }
             Arc::ptr_eq(branch, &self).then(|| entries.savepoints.take_all())
         };
         let planned = enlist(transaction, &self.resource, || Err(error::ended()), plan);
@@ -130,19 +141,67 @@ impl<D: Driver> Branch<D> {
             applied.map_err(D::wrap)?;
         }
 
-        let prepared = match request.purpose {
-            Purpose::Loan => self.prepare_loan(&mut lease.turn, transaction).await,
-            Purpose::Statement(script) if script.is_obscure() => {
-                (self.expect_hidden_statements(&mut lease.turn, transaction)).await
+        let needs_mark = self.dialect().is_server() && self.needs_mark(transaction, request);
+        let (is_ending, is_unsure) = match request.purpose {
+            Purpose::Statement(it) => {
+                let entries = self.ledger.entries();
+                (entries.is_ended_by(it), entries.is_unsure_of(it))
             }
-            Purpose::Statement(_) => Ok(()),
+            Purpose::Loan => (false, false),
         };
-        prepared.map_err(|error| lease.failed(error))?;
+        if is_ending {
+            return Err(D::wrap(error::refuse_ending(transaction)));
+        }
+        let prepared = async {
+            if self.may_need_arming(transaction, needs_mark) {
+                boxed(|| self.arm(&mut lease.turn, transaction, needs_mark)).await?;
+            }
+            match request.purpose {
+                Purpose::Loan => self.prepare_loan(&mut lease.turn, transaction).await,
+                _ if is_unsure => {
+                    (self.expect_hidden_statements(&mut lease.turn, transaction)).await
+                }
+                _ => Ok(()),
+            }
+        };
+        prepared.await.map_err(|error| lease.failed(error))?;
         if lease.turn.connection.is_none() {
             return Err(D::wrap(self.ledger.fail(error::connection_lost())));
         }
         lease.start(request);
         Ok(lease)
+    }
+
+    /// [`lease`](Self::lease)'s part for each statement on a lent connection.
+    pub async fn announce(
+        &self,
+        turn: &mut Turn<D>,
+        transaction: &Transaction,
+        script: Script,
+    ) -> Result<(), D::Error> {
+        if self
+            .ledger
+            .entries()
+            .unread
+            .as_ref()
+            .is_some_and(|it| it.is_marked)
+        {
+            self.check_hidden_statements(turn, false).await;
+            self.ledger.check().map_err(D::wrap)?;
+        }
+        // It may be about to mend a failed transaction, or go back past a marker.
+        if script.controls_transaction {
+            return Ok(());
+        }
+        self.ledger.entries().has_snapshot |= !script.precedes_snapshot;
+        let needs_mark = transaction.deadline().is_some() || transaction.is_coordinated();
+        if self.may_need_arming(transaction, needs_mark) {
+            self.arm(turn, transaction, needs_mark).await?;
+        }
+        if self.ledger.entries().is_unsure_of(script) {
+            self.expect_hidden_statements(turn, transaction).await?;
+        }
+        Ok(())
     }
 
     /// A turn for our own statements.
@@ -177,89 +236,9 @@ impl<D: Driver> Branch<D> {
             .enter(turn, Some(actor), request.purpose)
             .await
             .map_err(D::wrap)?;
-        self.ledger.entries().phase = Phase::Open;
-        Ok(())
-    }
-
-    async fn begin(&self, lease: &mut Lease<D>, request: &Request) -> Result<(), D::Error> {
-        let pool = &self.session.pool;
-        // `BEGIN` doubles as the test of a pooled connection, so a dead one earns another try.
-        let mut tries_left = pool.driver.capacity().unwrap_or(1);
-        loop {
-            self.ledger.check().map_err(D::wrap)?;
-            let was_connected = lease.turn.connection.is_some();
-            request.connect(&mut lease.turn).await?;
-            self.holding.connected.store(true, Ordering::Release);
-            self.ledger.check().map_err(D::wrap)?;
-            let Err(error) = self.send_begin(&mut lease.turn, request).await else {
-                break;
-            };
-            if Error::find(&error).is_some() {
-                return Err(error);
-            }
-            if !was_connected && pool.broke(&error) && tries_left > 0 {
-                tries_left -= 1;
-                self.session.state.lock().lost = false;
-                continue;
-            }
-            if pool.dialect.is_server() {
-                // Part of the script may have run.
-                lease.turn.close();
-            }
-            let error = lease.failed(error);
-            let cause = pool.driver.describe(&error);
-            self.ledger
-                .fail(error::failed("the transaction could not begin", cause));
-            return Err(error);
-        }
-        self.ledger.entries().phase = Phase::Open;
-        let state = self.session.state.lock();
-        (self.holding.backend).store(state.backend.unwrap_or(0), Ordering::Release);
-        if let Some(monitor) = &state.monitor {
-            monitor.supervise(Some(&self.ledger));
-        }
-        Ok(())
-    }
-
-    async fn send_begin(&self, turn: &mut Turn<D>, request: &Request) -> Result<(), D::Error> {
-        turn.check_nothing_left_open().await?;
-        let mut read_only = self.read_only;
-        if !self.dialect().is_server() {
-            read_only = guard_sqlite_writes(turn, &request.caller, read_only).await?;
-            self.holding.writes.store(!read_only, Ordering::Release);
-        }
-        let first = match request.purpose {
-            Purpose::Statement(script) => script,
-            Purpose::Loan => Script::default(),
-        };
-        let lacks_backend = || self.session.state.lock().backend.is_none();
-        // A connection may remember its id from before this pool, and the XA id names the server.
-        let is_stranger =
-            self.dialect() == Dialect::MySql && !self.session.pool.binary_log.is_known();
-        if is_stranger || !D::SCRIPTS_GIVE_ROWS && self.dialect().is_server() && lacks_backend() {
-            turn.run_for_backend(self.dialect().select_backend())
-                .await?;
-        }
-        let transaction = self.ledger.entries().transaction.clone();
-        let mut begin = self.dialect().begin(Begin {
-            isolation: self.isolation,
-            read_only,
-            xid: self.xid(),
-            ask_backend: lacks_backend(),
-            snapshot_follows: first.starts_with_write || first.is_query,
-            // Asking now saves a round trip if the transaction is promoted.
-            ask_receipt: D::SCRIPTS_GIVE_ROWS
-                && first.starts_with_write
-                && !read_only
-                && transaction.may_prepare(&self.resource),
-        });
-        // An earlier try may have gone down with its connection.
-        self.ledger.entries().waits_are_limited = false;
-        if let Some(limit) = self.take_lock_wait_limit(&transaction) {
-            begin.extend([";", &limit]);
-        }
-        let receipt = turn.run_for_backend(&begin).await?;
-        self.ledger.entries().receipt = receipt;
+        let mut entries = self.ledger.entries();
+        entries.phase = Phase::Open;
+        entries.lacks_xa |= stage.lacks_xa();
         Ok(())
     }
 
@@ -274,29 +253,4 @@ impl<D: Driver> Branch<D> {
         self.ledger.check()?;
         Err(self.ledger.fail(error::failed("a savepoint failed", error)))
     }
-}
-
-/// Has SQLite refuse writes if the work is `read_only`, or if a suspended caller holds the write
-/// lock, for which a write would wait in vain. Gives whether it does.
-pub(crate) async fn guard_sqlite_writes<D: Driver>(
-    turn: &mut Turn<D>,
-    caller: &Caller,
-    read_only: bool,
-) -> Result<bool, D::Error> {
-    let pool = Arc::clone(&turn.session.pool);
-    let held = holdings::at(&pool.location, &caller.suspended);
-    let writer = held
-        .iter()
-        .rfind(|holding| holding.writes.load(Ordering::Acquire));
-    let ban =
-        writer.map(|it| error::self_deadlock(caller.scope, it.root, &pool.resource.to_string()));
-    if let Some(ban) = ban.clone().filter(|_| pool.driver.writers_block_readers()) {
-        return Err(D::wrap(ban));
-    }
-    let refuses = read_only || ban.is_some();
-    turn.set_query_only(refuses).await?;
-    if let Some(monitor) = &turn.session.state.lock().monitor {
-        monitor.ban_writes(ban.filter(|_| !read_only));
-    }
-    Ok(refuses)
 }

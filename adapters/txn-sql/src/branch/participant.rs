@@ -62,7 +62,7 @@ impl<D: Driver> Durable for Enlisted<D> {
     }
 
     fn rollback(&self) -> Result<(), BoxError> {
-        Ok(block_on(self.0.roll_back())?)
+        Ok(block_on(self.0.roll_back_at_last())?)
     }
 
     fn changes(&self) -> Result<Changes, BoxError> {
@@ -102,7 +102,7 @@ impl<D: Driver> AsyncDurable for Enlisted<D> {
     }
 
     fn rollback(&self) -> BoxFuture<'_, Result<(), BoxError>> {
-        Box::pin(async { Ok(self.0.roll_back().await?) })
+        Box::pin(async { Ok(self.0.roll_back_at_last().await?) })
     }
 
     fn changes(&self) -> BoxFuture<'_, Result<Changes, BoxError>> {

@@ -7,48 +7,33 @@ use std::time::Instant;
 
 use txn_core::participant::{Changes, CommitError};
 use txn_core::two_phase::{BranchId, Decision, Resolution};
-use txn_core::{BoxError, Error, ErrorKind, Transaction};
+use txn_core::{BoxError, Error, ErrorKind};
 
 use super::Branch;
 use super::ledger::Phase;
+use crate::dialect::{Layout, ServerRules};
 use crate::request::Request;
 use crate::runtime::{CLEANUP_LIMIT, within};
 use crate::session::{Holder, Turn};
-use crate::two_phase::{Layout, sql};
 use crate::{Dialect, Driver, Lease, error};
 
 impl<D: Driver> Branch<D> {
-    /// The quoted XA id. XA needs it at the start, before anyone knows whether it will be prepared.
-    pub(super) fn xid(&self) -> &str {
-        self.xid.get_or_init(|| {
-            if self.dialect() != Dialect::MySql {
-                return String::new();
-            }
+    /// The quoted XA id, if it is an XA transaction. XA needs that at the start, before anyone knows
+    /// whether it will be prepared.
+    pub(super) fn xid(&self) -> Option<&str> {
+        if self.dialect() != Dialect::MySql || self.ledger.entries().lacks_xa {
+            return None;
+        }
+        Some(self.xid.get_or_init(|| {
             let transaction = self.ledger.entries().transaction.clone();
             let early = transaction
                 .early_branch_id(&self.resource)
                 .filter(|_| !self.read_only);
             match early.zip(self.session.pool.layout.get()) {
-                Some((id, layout)) => sql::xid(&id, layout),
+                Some((id, layout)) => layout.xid(&id),
                 None => self.session.pool.binary_log.lone_xid(transaction.id()),
             }
-        })
-    }
-
-    /// The SQL that limits lock waits, if the transaction is promoted and it is not yet in force.
-    pub(super) fn take_lock_wait_limit(&self, transaction: &Transaction) -> Option<String> {
-        let limit = transaction
-            .lock_wait_limit()
-            .filter(|_| self.stage.is_none())?;
-        let statement = sql::limit_lock_waits(self.dialect(), limit)?;
-        let mut entries = self.ledger.entries();
-        if std::mem::replace(&mut entries.waits_are_limited, true) {
-            return None;
-        }
-        if self.dialect() == Dialect::MySql {
-            entries.after_end.push(sql::RESTORE_LOCK_WAITS.to_owned());
-        }
-        Some(statement)
+        }))
     }
 
     pub(super) async fn changes(self: &Arc<Self>) -> Result<Changes, BoxError> {
@@ -68,24 +53,25 @@ impl<D: Driver> Branch<D> {
             return Ok(Changes::None);
         }
         let transaction = self.ledger.entries().transaction.clone();
-        let receipt = match (self.dialect(), receipt) {
-            (_, Some(receipt)) => receipt,
-            // Neither can say that a `SELECT`'s functions wrote nothing.
-            (Dialect::Sqlite, _) => return Ok(Changes::Some),
-            (Dialect::MySql, _) => crate::unique_number(),
+        let Some(server) = self.dialect().server() else {
+            return Ok(Changes::Some);
+        };
+        if self.ledger.entries().lacks_xa {
+            let mut turn = self.session.turn(Holder::Internal, None).await?;
+            self.check_witness(&mut turn, true).await;
+            return Ok(self.ledger.check().map(|()| Changes::Some)?);
+        }
+        let receipt = match (receipt, server.receipt(sent_a_write)) {
+            (Some(receipt), _) => receipt,
+            // It cannot say that a `SELECT`'s functions wrote nothing.
+            (_, None) => crate::unique_number(),
             // The holder needs no receipt.
-            (Dialect::Postgres, _) if sent_a_write && !transaction.may_prepare(&self.resource) => {
+            _ if sent_a_write && !transaction.may_prepare(&self.resource) => {
                 return Ok(Changes::Some);
             }
-            // A write or a row lock gives the transaction an id. `NOTIFY` and foreign tables do not.
-            (Dialect::Postgres, _) => {
+            (_, Some(question)) => {
                 let mut turn = self.session.turn(Holder::Internal, None).await?;
-                // A known writer needs only its id, which is much cheaper to plan.
-                let question = match sent_a_write {
-                    true => "SELECT txid_current()",
-                    false => sql::POSTGRES_CHANGES,
-                };
-                let rows = turn.run(question).await?;
+                let rows = turn.run_ending(question).await?;
                 let answer = rows.iter().flatten().next().map(String::as_str);
                 match answer.and_then(|id| id.parse().ok()) {
                     Some(id) => id,
@@ -114,26 +100,19 @@ impl<D: Driver> Branch<D> {
         }
         self.send_step(
             &mut lease.turn,
-            sql::record(self.dialect(), self.layout()?, decision),
+            self.dialect().rules().record(self.layout()?, decision),
         )
         .await
     }
 
     pub(super) async fn prepare(&self, id: &BranchId) -> Result<(), BoxError> {
-        let (dialect, layout) = (self.dialect(), self.layout()?);
+        let (server, layout) = (self.server()?, self.layout()?);
         let mut turn = self.session.turn(Holder::Internal, None).await?;
         let statement = {
             let mut entries = self.ledger.entries();
-            if dialect == Dialect::MySql {
-                entries.after_end.push(sql::release_owner_lock(id));
-            }
-            sql::prepare(
-                dialect,
-                layout,
-                id,
-                entries.receipt.unwrap_or(0),
-                entries.may_have_failed(),
-            )
+            let (statement, restore) = server.prepare(layout, id, entries.receipt.unwrap_or(0));
+            entries.after_end.extend(restore);
+            statement
         };
         self.send_step(&mut turn, statement).await?;
         let mut entries = self.ledger.entries();
@@ -205,29 +184,34 @@ impl<D: Driver> Branch<D> {
             // A timeout got here first.
             return Ok(Resolution::NotFound);
         };
-        let dialect = self.dialect();
-        let Err(error) = turn
-            .run(&sql::resolve(dialect, self.layout()?, &id, commit))
-            .await
-        else {
+        let sql = self.server()?.resolve(self.layout()?, &id, commit);
+        let Err(error) = turn.run_ending(&sql).await else {
             return Ok(Resolution::Done);
         };
         // Nobody else can finish a MySQL branch while its connection is open.
-        if dialect == Dialect::MySql {
+        if self.xid().is_some() {
             turn.close();
         }
-        let resolution = sql::resolution(dialect, &self.session.pool.driver.describe(&error));
+        let resolution = self
+            .dialect()
+            .resolution(&self.session.pool.driver.describe(&error));
         resolution.ok_or_else(|| error::failed("the prepared branch could not be finished", error))
     }
 
     /// Leaves the prepared branch to recovery.
     pub(super) async fn let_go(&self) {
         if let Ok(mut turn) = self.session.turn(Holder::Internal, None).await {
-            if self.dialect() == Dialect::MySql {
+            if self.xid().is_some() {
                 turn.close();
             }
             self.retire(turn).await;
         }
+    }
+
+    /// The rules for preparing, if this branch can.
+    fn server(&self) -> Result<&'static dyn ServerRules, Error> {
+        let server = (self.dialect().server()).filter(|_| !self.ledger.entries().lacks_xa);
+        server.ok_or_else(|| error::cannot_prepare_without_xa(&self.resource))
     }
 
     fn layout(&self) -> Result<&Layout, Error> {

@@ -65,6 +65,10 @@ impl Savepoints {
         };
     }
 
+    pub fn is_nested(&self) -> bool {
+        self.open > 0
+    }
+
     pub fn rollback_is_queued(&self) -> bool {
         self.rollback_is_queued
     }

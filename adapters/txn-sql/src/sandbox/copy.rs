@@ -55,7 +55,7 @@ pub(crate) async fn copy_of<D: Driver>(
     let mut fresh = Pool::new(driver?);
     fresh.resource = original.resource.clone();
     if file.journal_mode == "wal" {
-        run(&fresh.driver, "PRAGMA journal_mode = WAL").await?;
+        run(&*fresh.driver, "PRAGMA journal_mode = WAL").await?;
     }
     Ok(Arc::clone(
         &stand_in
@@ -76,9 +76,9 @@ async fn copy<D: Driver>(original: &Pool<D>) -> Result<File, D::Error> {
     let path = directory.path().join("copy.db");
     // Without the mode, the copy of a memory database would be in memory too.
     let vacuum = format!("VACUUM INTO 'file:{}?mode=rwc'", percent_encoded(&path));
-    run(&original.driver, &vacuum).await?;
+    run(&*original.driver, &vacuum).await?;
     let mode = run(
-        &original.driver,
+        &*original.driver,
         "SELECT journal_mode FROM pragma_journal_mode",
     )
     .await?;

@@ -6,6 +6,7 @@
 //! the clashes that `level` finds.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use event_listener::Event;
@@ -15,11 +16,10 @@ use txn_core::{Error, TransactionId};
 
 use super::activity::{Counts, Tables, count};
 use super::level::{Actor, Level};
-use crate::dialect::Effect;
+use crate::dialect::{Effect, Fact, Script};
 use crate::pool::Pool;
 use crate::request::Purpose;
 use crate::runtime::within;
-use crate::script::Script;
 use crate::session::{Holder, Session, Turn};
 use crate::{Caller, Dialect, Driver, SqlError};
 
@@ -38,6 +38,7 @@ const INSERTS_READ: &str = "SELECT 'key' FROM information_schema.referential_con
     UNION SELECT 'trigger' FROM information_schema.triggers WHERE trigger_schema = DATABASE() \
     UNION SELECT 'function' FROM information_schema.routines WHERE routine_schema = DATABASE()";
 
+const NEEDS_NO_TRANSACTION: &str = "a statement cannot run inside the test's one transaction";
 const LOST: &str = "the connection was lost, and with it what the test had committed";
 
 pub(crate) struct Stage<D: Driver> {
@@ -130,6 +131,9 @@ impl<D: Driver> Stage<D> {
                 .check_at_end(|runs| Box::pin(async move { stage.finish(runs).await }));
             self.begin(turn).await?;
         }
+        if let (Purpose::Statement(script), None) = (purpose, &actor) {
+            self.check_not_ending(script)?;
+        }
         if let Some(monitor) = &self.session.state.lock().monitor {
             monitor.supervise(actor.as_ref().map(|actor| &actor.ledger));
         }
@@ -183,6 +187,19 @@ impl<D: Driver> Stage<D> {
         self.top(|top| top.expect(self.dialect(), Purpose::Statement(script), inserts_read));
     }
 
+    /// Whether the server has refused to make the test's transaction an XA one.
+    pub fn lacks_xa(&self) -> bool {
+        self.dialect() == Dialect::MySql && self.session.pool.begins_plainly.load(Ordering::Acquire)
+    }
+
+    /// Refuses for autocommitted work what XA would have.
+    pub fn check_not_ending(&self, script: Script) -> Result<(), Error> {
+        match self.lacks_xa() && script.ends_without_xa {
+            true => Err(self.fail(NEEDS_NO_TRANSACTION)),
+            false => Ok(()),
+        }
+    }
+
     pub fn fail_for_own_control(&self) -> Error {
         self.fail("a script began or ended a transaction of its own")
     }
@@ -209,9 +226,19 @@ impl<D: Driver> Stage<D> {
                 .to_owned(),
         };
         let begun = async {
-            turn.run_for_backend(self.dialect().select_backend())
-                .await?;
-            turn.run(&begin).await?;
+            let pool = &self.session.pool;
+            if let Err(error) = turn.run(&begin).await {
+                let refusal = pool.driver.describe(&error);
+                if pool.dialect != Dialect::MySql || !pool.dialect.says(&refusal, Fact::Unsupported)
+                {
+                    return Err(error);
+                }
+                pool.begins_plainly.store(true, Ordering::Release);
+                turn.run("SET autocommit = 0;START TRANSACTION").await?;
+            }
+            if let Some(server) = pool.dialect.server() {
+                turn.run_for_identity(server.identify()).await?;
+            }
             // The counts may still hold the connection's earlier work.
             let rows = turn.run(count(self.dialect())).await?;
             self.state.lock().counts.advance(rows);
@@ -297,12 +324,11 @@ impl<D: Driver> Stage<D> {
             top.actor.is_none()
         });
         let has_code = |code| error.code() == Some(code);
-        let needs_no_transaction = self.dialect().is_refused_ending(error) || has_code("25001");
+        let needs_no_transaction =
+            self.dialect().says(error, Fact::RefusedEnding) || has_code("25001");
         let reason = match effect {
             Effect::Connection => LOST,
-            _ if autocommits == Some(true) && needs_no_transaction => {
-                "a statement cannot run inside the test's one transaction"
-            }
+            _ if autocommits == Some(true) && needs_no_transaction => NEEDS_NO_TRANSACTION,
             // At this isolation level, only the application raises it.
             _ if self.dialect() == Dialect::Postgres && has_code("40001") => return,
             Effect::Conflict | Effect::LockTimeout => {

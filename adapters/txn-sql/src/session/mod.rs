@@ -5,6 +5,7 @@ mod release;
 mod turn;
 
 use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
 use std::thread::{self, ThreadId};
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ use txn_core::adapter::{KeptConnection, Loan};
 use txn_core::{Error, TransactionId};
 
 pub(crate) use self::turn::Turn;
+use crate::dialect::Mark;
 use crate::job::Control;
 use crate::pool::Pool;
 use crate::runtime::{Runtime, boxed, within};
@@ -39,7 +41,11 @@ pub(crate) struct State<C> {
     pub cancelling: u32,
     /// The transaction that is open on the connection, or about to be.
     pub claim: Option<TransactionId>,
-    pub backend: Option<u64>,
+    pub mark: Option<Mark>,
+    /// Takes back the name that marks the session, if it has one.
+    pub unname: Option<String>,
+    /// Our own SQL must stop waiting for an answer. Until then, what wakes it.
+    severed: Result<(), Option<Waker>>,
     pub monitor: Option<Arc<Monitor>>,
     /// Why the running statement was cancelled.
     pub verdict: Option<Error>,
@@ -75,7 +81,9 @@ impl<D: Driver> Session<D> {
                 epoch: 0,
                 cancelling: 0,
                 claim,
-                backend: None,
+                mark: None,
+                unname: None,
+                severed: Err(None),
                 monitor: None,
                 verdict: None,
                 lost: false,
@@ -184,6 +192,35 @@ impl<D: Driver> Session<D> {
                 monitor.supervise(None);
             }
         }
+    }
+
+    /// Loses the connection, and ends any wait for the answer to our own SQL. Gives its holder.
+    pub fn sever(&self) -> Option<Holder> {
+        let mut state = self.state.lock();
+        state.lost = true;
+        let (waiter, holder) = (
+            std::mem::replace(&mut state.severed, Ok(())),
+            state.holder.clone(),
+        );
+        drop(state);
+        waiter.err().flatten().into_iter().for_each(Waker::wake);
+        holder
+    }
+
+    fn poll_severed(&self, cx: &mut Context<'_>) -> Poll<()> {
+        match &mut self.state.lock().severed {
+            Ok(()) => Poll::Ready(()),
+            Err(waiter) => {
+                *waiter = Some(cx.waker().clone());
+                Poll::Pending
+            }
+        }
+    }
+
+    /// Lets a session that lost a connection before using it take another.
+    pub fn start_over(&self) {
+        let mut state = self.state.lock();
+        (state.lost, state.severed) = (false, Err(None));
     }
 
     fn discard(&self, connection: Option<D::Connection>) {

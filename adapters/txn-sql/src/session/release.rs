@@ -1,16 +1,16 @@
 //! Giving a connection back to its pool.
 
-use std::sync::Arc;
-
 use super::Session;
 use super::turn::query_only;
 use crate::Driver;
-use crate::pool::Pool;
-use crate::runtime::{CLEANUP_LIMIT, Runtime, within};
+use crate::dialect::Fact;
+use crate::owned::Owned;
+use crate::runtime::{CLEANUP_LIMIT, within};
 
 impl<D: Driver> Drop for Session<D> {
     /// Returns the connection to the pool as it was taken, or closes it.
     fn drop(&mut self) {
+        self.changed.notify(usize::MAX);
         let state = self.state.get_mut();
         let Some(connection) = state.connection.take() else {
             return;
@@ -18,52 +18,33 @@ impl<D: Driver> Drop for Session<D> {
         if let Some(monitor) = &state.monitor {
             monitor.reset();
         }
-        if state.tainted {
+        if state.tainted || state.lost {
             return self.discard(Some(connection));
         }
+        let dialect = self.pool.dialect;
         let maybe_open = state.unsupervised && D::in_transaction(&connection) != Some(false);
-        let restore = state.query_only.then(|| query_only(false));
-        let resets = [maybe_open.then(|| self.pool.dialect.reset()), restore];
-        if resets == [None, None] {
+        let resets = [
+            maybe_open.then(|| dialect.rules().reset().to_owned()),
+            state.query_only.then(|| query_only(false).to_owned()),
+            state.unname.take(),
+        ];
+        if resets == [None, None, None] {
             return self.runtime.enter(|| self.pool.driver.release(connection));
         }
-        let mut reset = Reset {
-            pool: Arc::clone(&self.pool),
-            runtime: self.runtime.clone(),
-            connection: Some(connection),
+        let mut owned = Owned::new(&self.pool.driver, self.runtime.clone(), Some(connection));
+        let reset = async move {
+            for sql in resets.into_iter().flatten() {
+                let result;
+                (owned, result) = owned.run(&sql).await;
+                let failure = result.err().map(|error| owned.driver.describe(&error));
+                if failure.is_some_and(|it| !dialect.says(&it, Fact::NothingToRollBack)) {
+                    return;
+                }
+            }
+            drop(owned.connection.take());
         };
         self.runtime.finish(async move {
-            within(CLEANUP_LIMIT, reset.run(resets)).await;
+            within(CLEANUP_LIMIT, reset).await;
         });
-    }
-}
-
-/// Closes a connection unless its clean-up gets to the end.
-struct Reset<D: Driver> {
-    pool: Arc<Pool<D>>,
-    runtime: Runtime,
-    connection: Option<D::Connection>,
-}
-
-impl<D: Driver> Reset<D> {
-    async fn run(&mut self, statements: [Option<&str>; 2]) -> Option<()> {
-        let Pool {
-            driver, dialect, ..
-        } = &*self.pool;
-        for sql in statements.into_iter().flatten() {
-            let result = driver.run(self.connection.as_mut()?, sql).await;
-            if result.is_err_and(|error| !dialect.was_rolled_back(&driver.describe(&error))) {
-                return None;
-            }
-        }
-        self.connection.take().map(drop)
-    }
-}
-
-impl<D: Driver> Drop for Reset<D> {
-    fn drop(&mut self) {
-        if let Some(connection) = self.connection.take() {
-            self.runtime.enter(|| self.pool.driver.discard(connection));
-        }
     }
 }

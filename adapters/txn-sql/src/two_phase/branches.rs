@@ -6,9 +6,9 @@ use txn_core::adapter::report;
 use txn_core::two_phase::{BranchId, BranchStore, Fate, Resolution};
 use txn_core::{BoxError, Error, ErrorKind};
 
-use super::{Store, sql};
-use crate::dialect::Effect;
-use crate::{Dialect, Driver, Row, SqlError};
+use super::Store;
+use crate::dialect::{Effect, Fact, ServerRules};
+use crate::{Dialect, Driver, SqlError};
 
 /// MariaDB lets others finish a branch a moment before InnoDB has let go of it. An `XA COMMIT` in
 /// that moment reports success, commits nothing, and hides the branch until the server restarts.
@@ -16,26 +16,30 @@ use crate::{Dialect, Driver, Row, SqlError};
 const DETACH_TIME: Duration = Duration::from_millis(100);
 
 impl<D: Driver> BranchStore for Store<D> {
+    fn is_available(&self) -> Result<bool, BoxError> {
+        let dialect = self.line.pool.dialect;
+        if dialect != Dialect::MySql {
+            return Ok(true);
+        }
+        let xid = format!("'txn.trial','{}'", crate::unique_number());
+        let trial = self
+            .line
+            .run(format!("XA START {xid};XA END {xid};XA ROLLBACK {xid}"));
+        match trial.and_then(|_| self.line.run(self.server()?.prepared())) {
+            Err(error) if dialect.says(&error, Fact::Unsupported) => Ok(false),
+            answer => Ok(answer.map(|_| true)?),
+        }
+    }
+
     fn check(&self) -> Result<(), BoxError> {
         self.prepared().map(drop)
     }
 
     fn prepared(&self) -> Result<Vec<String>, BoxError> {
-        if self.line.pool.dialect != Dialect::MySql {
-            let sql = "SELECT gid FROM pg_prepared_xacts WHERE database = current_database()";
-            return Ok(self.line.ask_primary(sql)?.into_iter().flatten().collect());
-        }
-        let format_id = self.line.layout()?.format_id.to_string();
-        let id = |row: Row| {
-            let [format, global_length, _, data] = <[String; 4]>::try_from(row).ok()?;
-            let (global, qualifier) = data.split_at_checked(global_length.parse().ok()?)?;
-            (format == format_id).then(|| format!("{global}.{qualifier}"))
-        };
-        Ok(self
-            .line
-            .ask_primary("XA RECOVER")?
-            .into_iter()
-            .filter_map(id)
+        let (server, layout) = (self.server()?, self.line.layout()?);
+        let rows = self.line.ask_primary(server.prepared())?.into_iter();
+        Ok(rows
+            .filter_map(|row| server.read_prepared(&layout, row))
             .collect())
     }
 
@@ -48,33 +52,38 @@ impl<D: Driver> BranchStore for Store<D> {
     }
 
     fn fates(&self, receipts: &[u64]) -> Result<Vec<Fate>, BoxError> {
-        Ok(match self.line.pool.dialect {
-            Dialect::MySql => self.fates_by_marker(receipts)?,
-            _ => self.fates_by_xid(receipts)?,
+        Ok(match self.server()?.fates(receipts) {
+            Some(query) => self.ask_fates(query)?,
+            None => self.fates_by_marker(receipts)?,
         })
     }
 }
 
 impl<D: Driver> Store<D> {
+    fn server(&self) -> Result<&'static dyn ServerRules, SqlError> {
+        (self.line.pool.dialect.server()).ok_or_else(|| SqlError::client("it cannot prepare"))
+    }
+
     fn resolve(&self, branch: &BranchId, commit: bool) -> Result<Resolution, BoxError> {
-        let (dialect, layout) = (self.line.pool.dialect, self.line.layout()?);
-        if dialect == Dialect::MySql {
-            let owned = format!(
-                "SELECT 'owned' FROM DUAL WHERE IS_FREE_LOCK({}) = 0",
-                sql::owner_lock(branch)
-            );
-            if !self.line.run(owned)?.is_empty() {
+        let (dialect, server) = (self.line.pool.dialect, self.server()?);
+        if let Some(is_owned) = server.is_owned(branch) {
+            if !self.line.run(is_owned)?.is_empty() {
                 return Ok(Resolution::Busy);
             }
             std::thread::sleep(DETACH_TIME);
         }
-        let Err(error) = self
-            .line
-            .run(sql::resolve(dialect, &layout, branch, commit))
-        else {
+        let statement = server.resolve(&*self.line.layout()?, branch, commit);
+        let Err(error) = self.line.run(&statement) else {
             return Ok(Resolution::Done);
         };
-        match sql::resolution(dialect, &error).ok_or(error)? {
+        if dialect.says(&error, Fact::ForeignBranch) {
+            return Err(format!(
+                "{error}: another role prepared it; `SET ROLE` to its owner in `pg_prepared_xacts`, \
+                 or connect as a superuser, and run `{statement}`"
+            )
+            .into());
+        }
+        match dialect.resolution(&error).ok_or(error)? {
             // MariaDB says "unknown XID" of a branch whose connection is still open, too.
             Resolution::NotFound if self.prepared()?.iter().any(|id| id == branch.as_str()) => {
                 Ok(Resolution::Busy)
@@ -84,14 +93,10 @@ impl<D: Driver> Store<D> {
     }
 
     /// A PostgreSQL receipt is the branch's transaction id, whose outcome the server remembers.
-    fn fates_by_xid(&self, receipts: &[u64]) -> Result<Vec<Fate>, SqlError> {
-        let ids: Vec<_> = receipts.iter().map(u64::to_string).collect();
-        // `txid_status` fails for an id from the future, as after a restore.
-        let rows = self.line.ask_primary(format!(
-            "SELECT coalesce(CASE WHEN id < txid_snapshot_xmax(txid_current_snapshot()) THEN txid_status(id) END, '') \
-             FROM unnest('{{{}}}'::bigint[]) WITH ORDINALITY AS receipt (id, place) ORDER BY place",
-            ids.join(",")
-        ))?;
+    fn ask_fates(&self, query: String) -> Result<Vec<Fate>, SqlError> {
+        let rows = self.line.ask_primary(query)?;
+        // Its decision is deleted on this answer.
+        self.line.await_replication()?;
         let fate = |status: String| match &*status {
             "committed" => Fate::Committed,
             "aborted" => Fate::RolledBack,
@@ -104,11 +109,8 @@ impl<D: Driver> Store<D> {
     /// A MySQL branch inserts and deletes a marker row, which stays locked for as long as InnoDB
     /// has the branch. So even one that the server has hidden keeps its decision.
     fn fates_by_marker(&self, receipts: &[u64]) -> Result<Vec<Fate>, SqlError> {
-        let insert = sql::insert_markers(&*self.line.layout()?, receipts);
-        let Err(error) = self
-            .line
-            .run(format!("{};{insert};ROLLBACK", sql::begin(Dialect::MySql)))
-        else {
+        let insert = self.line.layout()?.insert_markers(receipts);
+        let Err(error) = self.line.try_out(&insert) else {
             self.hidden.lock().retain(|it| !receipts.contains(it));
             return Ok(vec![Fate::Unknown; receipts.len()]);
         };

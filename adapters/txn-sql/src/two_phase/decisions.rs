@@ -3,8 +3,8 @@
 use txn_core::two_phase::{Decision, DecisionStore, StoredDecision};
 use txn_core::{BoxError, Error, Transaction, TransactionId};
 
-use super::{Store, sql};
-use crate::dialect::Effect;
+use super::Store;
+use crate::dialect::{Effect, Fact};
 use crate::{Dialect, Driver, Row, SqlError};
 
 impl<D: Driver> DecisionStore for Store<D> {
@@ -13,11 +13,11 @@ impl<D: Driver> DecisionStore for Store<D> {
     fn check(&self) -> Result<(), BoxError> {
         let (dialect, layout) = (self.line.pool.dialect, self.line.layout()?);
         let key = crate::unique_number();
-        let (begin, insert) = (sql::begin(dialect), sql::insert_markers(&layout, &[key]));
-        self.line.run(format!("{begin};{insert};ROLLBACK"))?;
+        let insert = layout.insert_markers(&[key]);
+        self.line.try_out(&insert)?;
         let rolls_back = !self.has(format!("marker.{key}"))?;
-        let is_unique = match self.line.run(format!("{begin};{insert};{insert};ROLLBACK")) {
-            Err(error) if !sql::is_duplicate(dialect, &error) => return Err(error.into()),
+        let is_unique = match self.line.try_out(&format!("{insert};{insert}")) {
+            Err(error) if !dialect.says(&error, Fact::Duplicate) => return Err(error.into()),
             result => result.is_err(),
         };
         if rolls_back && is_unique {
@@ -33,27 +33,29 @@ impl<D: Driver> DecisionStore for Store<D> {
     }
 
     fn is_committed(&self, probe: &Decision) -> Result<Option<bool>, BoxError> {
-        // A read can prove a commit, though never an abort, and waits for no lock.
-        if self.has(probe.transaction())? {
-            return Ok(Some(true));
-        }
         let (dialect, layout) = (self.line.pool.dialect, self.line.layout()?);
-        let undo = match dialect {
-            // A killed writer may have left its commit in the log, unseen now but replayed after
-            // the next crash. Committing something overwrites it; a rollback would not.
-            Dialect::Sqlite => format!("{};COMMIT", sql::delete(&layout, [probe.transaction()])),
-            _ => "ROLLBACK".to_owned(),
+        // It is committed, where a rollback would decide nothing: a cluster lets another node's
+        // insert go on until one of them commits, and a killed SQLite writer may have left its
+        // commit in the log, to be replayed after the next crash unless something overwrites it.
+        let insert = layout.insert_decision(probe);
+        let delete = layout.delete(&[probe.transaction().to_string()]);
+        // A read can prove a commit, though never an abort, and waits for no lock.
+        let answer = match self.has(probe.transaction())? {
+            true => Ok(true),
+            false => {
+                match (self.line).on_primary(|| self.line.commit(&format!("{insert};{delete}"))) {
+                    Err(error) if dialect.says(&error, Fact::Duplicate) => Ok(true),
+                    answer => answer.map(|()| false),
+                }
+            }
         };
-        let script = format!(
-            "{};{};{undo}",
-            sql::begin(dialect),
-            sql::insert_decision(&layout, probe)
-        );
-        match self.line.ask_primary(script) {
-            Ok(_) => Ok(Some(false)),
-            Err(error) if sql::is_duplicate(dialect, &error) => Ok(Some(true)),
+        let answer = match answer {
+            Ok(true) => self.line.await_replication().map(|()| true),
+            other => other,
+        };
+        match answer {
             Err(error) if is_contention(dialect, &error) => Ok(None),
-            Err(error) => Err(error.into()),
+            answer => Ok(Some(answer?)),
         }
     }
 
@@ -63,13 +65,9 @@ impl<D: Driver> DecisionStore for Store<D> {
         after: &str,
         limit: usize,
     ) -> Result<Vec<StoredDecision>, BoxError> {
-        let text = if self.line.pool.dialect == Dialect::MySql {
-            "CHAR"
-        } else {
-            "TEXT"
-        };
+        let rules = self.line.pool.dialect.rules();
         // `after` comes from the table, where anything could have been put.
-        let after = sql::literal(self.line.pool.dialect, after);
+        let (text, after) = (rules.text_type(), rules.literal(after));
         let rows = self.line.ask_primary(format!(
             "SELECT transaction_id, CAST(version AS {text}), CAST(started AS {text}), branches FROM {} \
              WHERE coordinator = '{coordinator}' AND transaction_id > {after} \
@@ -89,18 +87,13 @@ impl<D: Driver> DecisionStore for Store<D> {
     }
 
     fn delete(&self, transactions: &[TransactionId]) -> Result<(), BoxError> {
-        let (dialect, layout) = (self.line.pool.dialect, self.line.layout()?);
-        let delete = match dialect {
-            // Given a list, InnoDB may scan the table and wait for every live decision and marker.
-            Dialect::MySql if !transactions.is_empty() => {
-                let each = transactions.iter().map(|id| sql::delete(&layout, [id]));
-                each.collect::<Vec<_>>().join(";")
-            }
-            _ => sql::delete(&layout, transactions),
-        };
-        self.line
-            .run(format!("{};{delete};COMMIT", sql::begin(dialect)))?;
-        Ok(())
+        let ids: Vec<_> = transactions.iter().map(ToString::to_string).collect();
+        if ids.is_empty() {
+            return Ok(());
+        }
+        let rules = self.line.pool.dialect.rules();
+        let delete = rules.delete_decisions(&*self.line.layout()?, &ids);
+        Ok(self.line.commit(&delete)?)
     }
 }
 

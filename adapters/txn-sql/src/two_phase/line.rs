@@ -1,26 +1,30 @@
-//! The coordinator's own connection to a database. It is not from the pool, whose connections may
-//! all be waiting for the very locks that recovery is to free.
+//! The coordinator's own connections to a database. They are not from the pool, whose connections
+//! may all be waiting for the very locks that recovery is to free.
 
 use std::future::Future;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use txn_core::adapter::block_on;
 
-use super::Layout;
-use crate::dialect::Effect;
+use super::set_up::{NOT_A_PRIMARY, set_up};
+use crate::dialect::Layout;
 use crate::pool::Pool;
 use crate::runtime::{Runtime, within};
+use crate::side::Side;
 use crate::{Driver, Row, SqlError};
 
 /// Longer than SQLite's usual wait for its write lock.
 const CALL_LIMIT: Duration = Duration::from_secs(10);
+/// So that a recovery pass which waits for a lock does not hold up the commits that have a question.
+const CONNECTIONS: usize = 4;
+/// Longer than the usual pause between two passes.
+const LINGER: Duration = Duration::from_secs(3);
 
 pub(super) struct Line<D: Driver> {
     pub pool: Arc<Pool<D>>,
     runtime: Runtime,
-    idle: Arc<Mutex<Option<D::Connection>>>,
+    side: Arc<Side<D>>,
 }
 
 impl<D: Driver> Line<D> {
@@ -28,7 +32,7 @@ impl<D: Driver> Line<D> {
         Line {
             pool: Arc::clone(pool),
             runtime: pool.made_on.unless_in_another(),
-            idle: Arc::default(),
+            side: Arc::new(Side::new(&pool.driver, CONNECTIONS, LINGER)),
         }
     }
 
@@ -39,7 +43,7 @@ impl<D: Driver> Line<D> {
             return Ok(Arc::clone(layout));
         }
         let pool = Arc::clone(&self.pool);
-        let layout = self.wait(async move { Layout::set_up(&pool).await })?;
+        let layout = self.wait(async move { set_up(&pool).await })?;
         Ok(Arc::clone(
             self.pool.layout.get_or_init(|| Arc::new(layout)),
         ))
@@ -48,58 +52,52 @@ impl<D: Driver> Line<D> {
     /// Runs `sql` and gives its rows. It may run twice, and must leave no transaction open unless
     /// it fails.
     pub fn run(&self, sql: impl Into<String>) -> Result<Vec<Row>, SqlError> {
-        let (pool, idle, sql) = (Arc::clone(&self.pool), Arc::clone(&self.idle), sql.into());
-        let layout = self.layout()?;
-        self.wait(async move {
-            let Pool {
-                driver, dialect, ..
-            } = &*pool;
-            let describe = |error| driver.describe(&error);
-            loop {
-                let kept = idle.lock().take();
-                let is_fresh = kept.is_none();
-                let mut connection = match kept {
-                    Some(connection) => connection,
-                    None => connect(driver, &layout).await.map_err(describe)?,
-                };
-                let result = driver.run(&mut connection, &sql).await.map_err(describe);
-                let broke = result
-                    .as_ref()
-                    .is_err_and(|error| dialect.effect(error) == Effect::Connection);
-                let is_clean = result.is_ok()
-                    || !broke && {
-                        let undone = driver
-                            .run(&mut connection, "ROLLBACK")
-                            .await
-                            .map_err(describe);
-                        undone
-                            .err()
-                            .is_none_or(|error| dialect.was_rolled_back(&error))
-                    };
-                match is_clean {
-                    true => drop(idle.lock().replace(connection)),
-                    false => driver.discard(connection),
-                }
-                // A kept connection may have gone stale, so its failure earns a fresh one.
-                if !broke || is_fresh {
-                    return result;
-                }
-            }
-        })
+        let (side, layout, sql) = (Arc::clone(&self.side), self.layout()?, sql.into());
+        self.wait(async move { side.run(layout.session_set_up.as_deref(), &sql).await })
     }
 
-    /// [`run`](Self::run) for a query that must not be answered by a replica, whose view may lag.
-    pub fn ask_primary(&self, sql: impl Into<String>) -> Result<Vec<Row>, SqlError> {
+    /// Runs `statements` in a transaction that is as durable as the application's.
+    pub fn commit(&self, statements: &str) -> Result<(), SqlError> {
+        let begin = self.pool.dialect.rules().begin_recovery();
+        self.run(format!("{begin};{statements};COMMIT")).map(drop)
+    }
+
+    /// Runs `statements` in a transaction that is rolled back.
+    pub fn try_out(&self, statements: &str) -> Result<(), SqlError> {
+        let begin = self.pool.dialect.rules().begin_recovery();
+        self.run(format!("{begin};{statements};ROLLBACK")).map(drop)
+    }
+
+    /// Waits until a failover could not take back what has been read. PostgreSQL shows a commit
+    /// whose wait for the standby was cut short, but a later commit waits for all before it. While
+    /// one such wait is stuck, its lock keeps others from piling up.
+    pub fn await_replication(&self) -> Result<(), SqlError> {
+        match self.pool.dialect.server() {
+            Some(server) if server.shows_unreplicated_commits() => {
+                self.commit(&self.layout()?.touch_marker(0))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Runs `ask`, which must not be answered by a replica, whose view may lag.
+    pub fn on_primary<T>(&self, ask: impl FnOnce() -> Result<T, SqlError>) -> Result<T, SqlError> {
         self.check_primary()?;
-        let rows = self.run(sql)?;
+        let answer = ask()?;
         // The connection may have been replaced in between.
-        self.check_primary().map(|()| rows)
+        self.check_primary().map(|()| answer)
+    }
+
+    pub fn ask_primary(&self, sql: impl Into<String>) -> Result<Vec<Row>, SqlError> {
+        self.on_primary(|| self.run(sql))
     }
 
     fn check_primary(&self) -> Result<(), SqlError> {
-        match super::sql::is_replica(self.pool.dialect) {
-            Some(sql) if !self.run(sql)?.is_empty() => {
-                Err(SqlError::client(super::layout::NOT_A_PRIMARY))
+        match self.pool.dialect.server() {
+            Some(server) if !self.run(server.is_replica())?.is_empty() => {
+                // The same address may lead to the new primary by now.
+                self.side.hang_up();
+                Err(SqlError::client(NOT_A_PRIMARY))
             }
             _ => Ok(()),
         }
@@ -109,30 +107,21 @@ impl<D: Driver> Line<D> {
         &self,
         work: impl Future<Output = Result<T, SqlError>> + Send + 'static,
     ) -> Result<T, SqlError> {
-        if D::BLOCKING {
-            return block_on(work);
-        }
-        let (sender, answer) = mpsc::channel();
-        self.runtime.spawn(async move {
-            let _no_longer_wanted = sender.send(within(CALL_LIMIT, work).await);
-        });
-        // The second limit is for a runtime that is blocked or gone.
-        let answer = answer
-            .recv_timeout(CALL_LIMIT + Duration::from_secs(1))
-            .ok()
-            .flatten();
+        let answer = if D::BLOCKING {
+            block_on(within(CALL_LIMIT, work))
+        } else {
+            let (sender, answer) = mpsc::channel();
+            self.runtime.spawn(async move {
+                let _no_longer_wanted = sender.send(within(CALL_LIMIT, work).await);
+            });
+            // The second limit is for a runtime that is blocked or gone.
+            let answer = answer.recv_timeout(CALL_LIMIT + Duration::from_secs(1));
+            answer.ok().flatten()
+        };
         answer.unwrap_or_else(|| {
             Err(SqlError::connection(
                 "no answer came within 10 s; check the server, and that the async runtime is running",
             ))
         })
     }
-}
-
-async fn connect<D: Driver>(driver: &D, layout: &Layout) -> Result<D::Connection, D::Error> {
-    let mut connection = driver.connect_aside().await?;
-    if let Some(sql) = &layout.session_set_up {
-        driver.run(&mut connection, sql).await?;
-    }
-    Ok(connection)
 }

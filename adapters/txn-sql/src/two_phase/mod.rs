@@ -2,9 +2,8 @@
 
 mod branches;
 mod decisions;
-mod layout;
 mod line;
-pub(crate) mod sql;
+mod set_up;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -12,7 +11,6 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use txn_core::two_phase::{Recoverable, Registration};
 
-pub(crate) use self::layout::Layout;
 use self::line::Line;
 use crate::{Database, Dialect, Driver};
 
@@ -35,8 +33,10 @@ impl<D: Driver> Recoverable for Database<D> {
         let holder = Registration::new(&pool.resource).with_decisions(store.clone());
         match pool.dialect {
             Dialect::Postgres => holder.with_branches(store),
-            Dialect::MySql => holder.with_branches(store).naming_branches_early(),
-            Dialect::Sqlite => holder,
+            Dialect::MySql if !self.without_xa => {
+                holder.with_branches(store).naming_branches_early()
+            }
+            _ => holder,
         }
     }
 }

@@ -38,6 +38,9 @@ pub(crate) mod sealed {
         /// A column of a row of an unprepared statement, whatever its type.
         fn text(row: &Self::Row, column: usize) -> sqlx::Result<Option<String>>;
 
+        /// How many bytes a column of any row holds.
+        fn size(row: &Self::Row, column: usize) -> usize;
+
         fn location(options: &Options<Self>) -> String;
 
         fn name(_options: &Options<Self>) -> Option<String> {

@@ -18,6 +18,10 @@ impl Particulars for MySql {
         Ok(bytes.map(|bytes| String::from_utf8_lossy(bytes).into_owned()))
     }
 
+    fn size(row: &MySqlRow, column: usize) -> usize {
+        row.try_get_unchecked(column).map_or(0, <[u8]>::len)
+    }
+
     fn location(options: &MySqlConnectOptions) -> String {
         match options.get_socket() {
             Some(socket) => socket.display().to_string(),

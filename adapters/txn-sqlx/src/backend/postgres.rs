@@ -16,6 +16,11 @@ impl Particulars for Postgres {
         row.try_get_unchecked(column)
     }
 
+    fn size(row: &PgRow, column: usize) -> usize {
+        let value = row.try_get_raw(column);
+        value.map_or(0, |it| it.as_bytes().map_or(0, <[u8]>::len))
+    }
+
     fn location(options: &PgConnectOptions) -> String {
         match options.get_socket() {
             Some(directory) => format!("{}:{}", directory.display(), options.get_port()),
@@ -28,13 +33,16 @@ impl Particulars for Postgres {
     }
 
     fn describe(error: &dyn DatabaseError) -> SqlError {
-        let severity = error
-            .as_error()
-            .downcast_ref()
-            .map(PgDatabaseError::severity);
-        match severity {
-            Some(PgSeverity::Fatal | PgSeverity::Panic) => SqlError::connection(error.message()),
-            _ => SqlError::database(error.code().unwrap_or_default(), error.message()),
+        let details = error.as_error().downcast_ref::<PgDatabaseError>();
+        let described = SqlError::database(error.code().unwrap_or_default(), error.message());
+        match details.map(|it| (it.severity(), it.r#where())) {
+            // The session ended while idle, so the server never read what it answers.
+            _ if described.code() == Some("25P03") => described,
+            Some((PgSeverity::Fatal | PgSeverity::Panic, _)) => {
+                SqlError::connection(error.message())
+            }
+            Some((_, Some(_))) => described.raised_in_routine(),
+            _ => described,
         }
     }
 }

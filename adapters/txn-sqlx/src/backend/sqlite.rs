@@ -2,7 +2,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use sqlx::sqlite::{SqliteConnectOptions, SqliteConnection, SqliteRow};
-use sqlx::{Executor, Row, Sqlite};
+use sqlx::{Executor, Row, Sqlite, TypeInfo, ValueRef};
 use txn_sql::{Dialect, Monitor};
 
 use super::sealed::Particulars;
@@ -16,6 +16,15 @@ impl Particulars for Sqlite {
 
     fn text(row: &SqliteRow, column: usize) -> sqlx::Result<Option<String>> {
         row.try_get_unchecked(column)
+    }
+
+    /// Reading a number as bytes would convert it.
+    fn size(row: &SqliteRow, column: usize) -> usize {
+        let value = row.try_get_raw(column);
+        match value.is_ok_and(|it| matches!(it.type_info().name(), "TEXT" | "BLOB")) {
+            true => row.try_get_unchecked(column).map_or(0, <[u8]>::len),
+            false => 0,
+        }
     }
 
     fn location(options: &SqliteConnectOptions) -> String {

@@ -1,0 +1,59 @@
+//! The decision table, which is a stored format, and the SQL for it that all databases share.
+//!
+//! Ids and names are put into the text directly: the core lets none through that needs escaping.
+
+use txn_core::two_phase::Decision;
+
+/// Where a database keeps its decisions, and as whom.
+#[derive(Default)]
+pub(crate) struct Layout {
+    /// With its schema, so that a transaction which changes its search path still finds it.
+    pub table: String,
+    /// The XA format id. It tells apart the databases of one MySQL server.
+    pub format_id: u32,
+    /// PostgreSQL's `session_user` on the pool's connections.
+    pub login: String,
+    /// Its `current_user`, who owns the branches.
+    pub role: String,
+    /// For the coordinator's own connections.
+    pub session_set_up: Option<String>,
+    /// For a transaction that may come to hold a decision.
+    pub before_begin: Option<&'static str>,
+}
+
+impl Layout {
+    fn insert(&self, rows: &str) -> String {
+        let columns = "transaction_id, coordinator, version, started, branches";
+        format!("INSERT INTO {} ({columns}) VALUES {rows}", self.table)
+    }
+
+    pub fn insert_decision(&self, decision: &Decision) -> String {
+        let (id, coordinator) = (decision.transaction(), decision.coordinator());
+        let (version, started) = (decision.version(), decision.started());
+        let branches = decision.branches();
+        self.insert(&format!(
+            "('{id}', '{coordinator}', {version}, {started}, '{branches}')"
+        ))
+    }
+
+    /// Rows that never last, and serve only for their locks. No text is empty, which a session can
+    /// have MariaDB take for null.
+    pub fn insert_markers(&self, receipts: &[u64]) -> String {
+        let row = |it| format!("('marker.{it}', '-', 0, 0, '-')");
+        self.insert(&receipts.iter().map(row).collect::<Vec<_>>().join(","))
+    }
+
+    /// A write that leaves nothing behind but a lock, until its transaction ends.
+    pub fn touch_marker(&self, receipt: u64) -> String {
+        let delete = self.delete(&[format!("marker.{receipt}")]);
+        format!("{};{delete}", self.insert_markers(&[receipt]))
+    }
+
+    pub fn delete(&self, ids: &[String]) -> String {
+        format!(
+            "DELETE FROM {} WHERE transaction_id IN ('{}')",
+            self.table,
+            ids.join("','")
+        )
+    }
+}

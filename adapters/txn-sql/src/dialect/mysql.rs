@@ -1,0 +1,420 @@
+//! MySQL and MariaDB. The XA ids are a stored format.
+
+use std::time::Duration;
+
+use txn_core::TransactionId;
+use txn_core::two_phase::BranchId;
+
+use super::{
+    Begin, Commit, Effect, Fact, Identity, Layout, Mark, Requirement, Row, Rules, ServerRules,
+    Signal, TimeLimit, modes,
+};
+use crate::error::SqlError;
+
+pub(super) struct MySql;
+
+/// The upper half of a mark, which tells this run of this server from any other. A `UUID` ends in
+/// the machine and a number drawn at start, and a short one begins with the time of that start.
+/// The lower half is the session's id.
+macro_rules! server {
+    () => {
+        "(CRC32(CONCAT(@@port, RIGHT(UUID(), 17), UUID_SHORT() >> 24)) << 32)"
+    };
+}
+
+/// A session's `completion_type` could make these begin another transaction, or disconnect.
+const COMMIT: &str = "COMMIT AND NO CHAIN NO RELEASE;SET autocommit = 1";
+const ROLLBACK: &str = "ROLLBACK AND NO CHAIN NO RELEASE;SET autocommit = 1";
+
+impl Rules for MySql {
+    fn effect(&self, code: &str, error: &SqlError) -> Effect {
+        match code {
+            "1213" | "1020" | "1613" | "1614" => Effect::Conflict,
+            // The second is MySQL's for `NOWAIT`.
+            "1205" | "3572" => Effect::LockTimeout,
+            // What follows a deadlock that a procedure's handler has swallowed.
+            "1399" if error.to_string().contains("ROLLBACK ONLY") => Effect::Conflict,
+            // A script or procedure whose `ROLLBACK` was refused must not have its work kept.
+            "1399" => Effect::Scope,
+            // The lock table is full; the branch was rolled back.
+            "1206" | "1402" => Effect::Transaction,
+            // Shutdown, network faults, an error during commit, a killed or idle session.
+            "1053" | "1152" | "1153" | "1154" | "1155" | "1156" | "1157" | "1158" | "1159"
+            | "1160" | "1161" | "1180" | "1184" | "1927" | "2006" | "2013" | "4031" => {
+                Effect::Connection
+            }
+            _ => Effect::None,
+        }
+    }
+
+    fn says(&self, error: &SqlError, fact: Fact) -> bool {
+        let codes: &[&str] = match fact {
+            // A deadlock or a lost certification, the rollbacks of XA, a branch in the wrong state,
+            // a wait for a backup's lock, a read-only server, and MySQL's idle timeout.
+            Fact::NotCommitted => &[
+                "1213", "1020", "1402", "1613", "1614", "1399", "1205", "1290", "4031",
+            ],
+            Fact::NothingToRollBack => &["1397", "1402", "1613", "1614"],
+            Fact::MissingSavepoint => &["1305"],
+            Fact::Aftermath | Fact::RefusedEnding | Fact::InTransaction => &["1399"],
+            // Galera's answer to XA, a proxy's, and MySQL's to `XA RECOVER` as a prepared statement.
+            Fact::Unsupported => &["1235", "1064", "1295"],
+            Fact::Duplicate => &["1062"],
+            Fact::NoSuchBranch => &["1397"],
+            Fact::EmptyBranch => &["1402"],
+            _ => &[],
+        };
+        error.code().is_some_and(|code| codes.contains(&code))
+    }
+
+    fn begin(&self, begin: Begin<'_>) -> String {
+        let mut sql = String::with_capacity(256);
+        if begin.identifies {
+            sql.extend([self.identify(), ";"]);
+        }
+        // InnoDB's repeatable read loses updates, so it is not snapshot isolation.
+        let modes = modes(begin, "SERIALIZABLE");
+        if modes != [""; 3] {
+            sql.push_str("SET TRANSACTION");
+            sql.extend(modes);
+            sql.push(';');
+        }
+        match begin.xid {
+            // XA even for one database: in it the server refuses `COMMIT` and DDL, and does not
+            // fall back to autocommit after a deadlock.
+            Some(xid) => sql.extend(["XA START ", xid]),
+            None => sql.push_str("SET autocommit = 0;START TRANSACTION"),
+        }
+        if begin.leaves_witness {
+            sql.push_str(";SAVEPOINT txn_witness");
+        }
+        sql
+    }
+
+    fn commit(&self, commit: Commit<'_>) -> String {
+        match commit.xid {
+            // There a crash can undo an acknowledged one-phase commit.
+            Some(xid) if commit.has_binary_log => {
+                format!("XA END {xid};XA PREPARE {xid};XA COMMIT {xid}")
+            }
+            Some(xid) => ["XA END ", xid, ";XA COMMIT ", xid, " ONE PHASE"].concat(),
+            None => COMMIT.to_owned(),
+        }
+    }
+
+    fn rollbacks(&self, xid: Option<&str>) -> Vec<String> {
+        match xid {
+            // `XA END` fails in a branch that the server has ended or that a commit has left.
+            Some(xid) => vec![
+                format!("XA END {xid};XA ROLLBACK {xid}"),
+                format!("XA ROLLBACK {xid}"),
+            ],
+            None => vec![ROLLBACK.to_owned()],
+        }
+    }
+
+    fn rollback_is_proof(&self, xid: Option<&str>) -> bool {
+        xid.is_some()
+    }
+
+    fn reset(&self) -> &'static str {
+        ROLLBACK
+    }
+
+    /// A savepoint lasts until the next statement only inside a transaction.
+    fn transaction_probe(&self) -> (&'static [&'static str], Option<&'static [&'static str]>) {
+        (
+            &["SAVEPOINT txn_probe;RELEASE SAVEPOINT txn_probe"],
+            Some(&[]),
+        )
+    }
+
+    fn witness(&self) -> Option<(&'static str, &'static [&'static str])> {
+        Some(("RELEASE SAVEPOINT txn_witness", &[]))
+    }
+
+    /// In XA, the rollbacks that were refused. Outside it, every kind of statement that is not
+    /// known to commit nothing.
+    fn ending_counts(&self, has_xa: bool) -> Option<&'static str> {
+        Some(match has_xa {
+            true => "SHOW SESSION STATUS LIKE 'Com_rollback'",
+            false => {
+                "SHOW SESSION STATUS WHERE Variable_name REGEXP '^Com_' AND Value <> '0' \
+                 AND Variable_name NOT REGEXP '^Com_(select|insert|update|delete|replace|do$|call_\
+                 |compound_|rollback|savepoint|release_|show_|stmt_|prepare_|execute_|dealloc_\
+                 |signal|resignal|get_diag|admin_|change_db|(create|drop)_temporary)'"
+            }
+        })
+    }
+
+    fn literal(&self, text: &str) -> String {
+        let hex: Vec<_> = text.bytes().map(|byte| format!("{byte:02x}")).collect();
+        format!("_utf8mb4 X'{}'", hex.concat())
+    }
+
+    fn requirements(&self) -> &'static [Requirement] {
+        &[Requirement {
+            unmet: "SELECT 'lax' FROM DUAL WHERE @@innodb_flush_log_at_trx_commit IN (0, 2) \
+                    OR @@log_bin AND @@sync_binlog <> 1",
+            message: "does not sync each commit, so a crash of its machine can split a transaction; \
+                      set `innodb_flush_log_at_trx_commit = 1`, and with a binary log `sync_binlog = 1`",
+            is_only_a_warning: true,
+        }]
+    }
+
+    fn layout(&self) -> (&'static str, fn(&[String]) -> Layout) {
+        ("SELECT DATABASE()", |row| {
+            let database = row.concat();
+            let set_up = "SET SESSION innodb_lock_wait_timeout = 1, lock_wait_timeout = 5, \
+                          autocommit = 1, completion_type = 0, sql_select_limit = 4294967295;\
+                          SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED, READ WRITE";
+            Layout {
+                table: format!("`{}`.txn_decision", database.replace('`', "``")),
+                format_id: format_id(&database),
+                session_set_up: Some(set_up.to_owned()),
+                ..Layout::default()
+            }
+        })
+    }
+
+    fn begin_recovery(&self) -> &'static str {
+        "START TRANSACTION"
+    }
+
+    fn text_type(&self) -> &'static str {
+        "CHAR"
+    }
+
+    /// Given a list, InnoDB may scan the table and wait for every live decision and marker.
+    fn delete_decisions(&self, layout: &Layout, ids: &[String]) -> String {
+        let each = ids.chunks(1).map(|id| layout.delete(id));
+        each.collect::<Vec<_>>().join(";")
+    }
+}
+
+impl MySql {
+    fn on_marked(&self, mark: Mark, condition: &str) -> String {
+        let (id, server) = (mark as u32, server!());
+        format!(
+            "SELECT id FROM information_schema.processlist \
+             WHERE id = {id} AND {server} + {id} = {mark}{condition}"
+        )
+    }
+}
+
+impl ServerRules for MySql {
+    fn marks_sessions(&self) -> bool {
+        true
+    }
+
+    /// A proxy that shares sessions keeps one that has a variable for its client alone.
+    fn identify(&self) -> &'static str {
+        concat!(
+            "SELECT CAST(@txn_mark := ",
+            server!(),
+            " + CONNECTION_ID() AS CHAR) /*M! , @@server_id, @@log_bin */"
+        )
+    }
+
+    fn read_identity(&self, values: &[&str]) -> Identity {
+        let number = |at: usize| values.get(at).and_then(|it| it.parse().ok());
+        Identity {
+            mark: number(0),
+            binary_log: number(0).map(|_| (number(1).unwrap_or(0), number(2) == Some(1))),
+            ..Identity::default()
+        }
+    }
+
+    fn find(&self, mark: Mark) -> String {
+        self.on_marked(mark, "")
+    }
+
+    /// On any other server the statement stops only itself.
+    fn signal(&self, mark: Mark, signal: Signal) -> String {
+        let what = match signal {
+            Signal::Cancel => "QUERY",
+            Signal::Terminate => "CONNECTION",
+        };
+        let (id, server) = (mark as u32, server!());
+        format!("KILL {what} IF({server} + {id} = {mark}, {id}, CONNECTION_ID())")
+    }
+
+    /// An idle session that has had a `KILL QUERY` shows as `Killed`.
+    fn sign_of_life(&self, mark: Option<Mark>, _: Duration) -> Option<String> {
+        let is_busy = " AND NOT (command IN ('Sleep', 'Killed') AND info IS NULL)";
+        Some(self.on_marked(mark?, is_busy))
+    }
+
+    fn drops_cancelled_scripts(&self) -> bool {
+        true
+    }
+
+    /// MariaDB gives the id 0 to every transaction that has only read, so any of those that held a
+    /// lock when the wait began may be the blocker.
+    fn lock_waits(&self) -> &'static [&'static str] {
+        &[
+            concat!(
+                "SELECT CAST(",
+                server!(),
+                " + w.trx_mysql_thread_id AS CHAR), CAST(",
+                server!(),
+                " + b.trx_mysql_thread_id AS CHAR), IF(b.trx_id = 0, 'maybe', 'sure'), '' \
+                 FROM information_schema.innodb_lock_waits l \
+                 JOIN information_schema.innodb_trx w ON w.trx_id = l.requesting_trx_id \
+                 AND w.trx_requested_lock_id = l.requested_lock_id \
+                 JOIN information_schema.innodb_trx b ON b.trx_id = l.blocking_trx_id \
+                 AND b.trx_mysql_thread_id <> w.trx_mysql_thread_id \
+                 AND (b.trx_id <> 0 OR b.trx_lock_structs > 0 AND b.trx_started <= w.trx_wait_started)"
+            ),
+            concat!(
+                "SELECT CAST(",
+                server!(),
+                " + waiting_pid AS CHAR), CAST(",
+                server!(),
+                " + blocking_pid AS CHAR), 'sure', '' FROM sys.innodb_lock_waits"
+            ),
+        ]
+    }
+
+    fn anonymous_wait(&self, mark: Mark) -> Option<String> {
+        Some(self.on_marked(mark, " AND state LIKE 'Waiting for%metadata lock'"))
+    }
+
+    fn limit_lock_waits(&self, limit: Duration) -> (String, Option<&'static str>) {
+        let seconds = limit.as_millis().clamp(1, i32::MAX as u128).div_ceil(1000);
+        let set = format!(
+            "SET @txn_row_wait = @@innodb_lock_wait_timeout, @txn_table_wait = @@lock_wait_timeout, \
+             SESSION innodb_lock_wait_timeout = {seconds}, SESSION lock_wait_timeout = {seconds}"
+        );
+        let restore = "SET SESSION innodb_lock_wait_timeout = @txn_row_wait, \
+                       SESSION lock_wait_timeout = @txn_table_wait";
+        (set, Some(restore))
+    }
+
+    /// Only MariaDB can limit a statement that writes.
+    fn limit_time(&self, change: TimeLimit) -> String {
+        let own = match change.is_first {
+            true => "@@max_statement_time",
+            false => "@txn_time",
+        };
+        let limit = match change.limit.map(|it| it.as_secs_f64().min(31_536_000.0)) {
+            Some(it) => format!("IF({own} > 0, LEAST({own}, {it:.3}), {it:.3})"),
+            None => own.to_owned(),
+        };
+        format!("SET @txn_time = 0 /*M! + {own}, SESSION max_statement_time = {limit} */")
+    }
+
+    fn has_local_settings(&self) -> bool {
+        false
+    }
+
+    /// A number until MariaDB 12, and a word from then on.
+    fn is_replica(&self) -> &'static str {
+        "SELECT 'replica' FROM DUAL WHERE CAST(@@global.read_only AS CHAR) NOT IN ('0', 'OFF')"
+    }
+
+    /// The marker's row lock and the named lock are explained where recovery reads them.
+    fn prepare(
+        &self,
+        layout: &Layout,
+        branch: &BranchId,
+        receipt: u64,
+    ) -> (String, Option<String>) {
+        let (mark, xid) = (layout.touch_marker(receipt), layout.xid(branch));
+        let lock = owner_lock(branch);
+        (
+            format!("{mark};DO GET_LOCK({lock}, 0);XA END {xid};XA PREPARE {xid}"),
+            Some(format!("DO RELEASE_LOCK({lock})")),
+        )
+    }
+
+    fn resolve(&self, layout: &Layout, branch: &BranchId, commit: bool) -> String {
+        let verb = if commit { "COMMIT" } else { "ROLLBACK" };
+        format!("XA {verb} {}", layout.xid(branch))
+    }
+
+    fn prepared(&self) -> &'static str {
+        "XA RECOVER"
+    }
+
+    fn read_prepared(&self, layout: &Layout, row: Row) -> Option<String> {
+        let (format, global, qualifier) = read_xid(&row)?;
+        (format == layout.format_id).then(|| format!("{global}.{qualifier}"))
+    }
+
+    fn is_owned(&self, branch: &BranchId) -> Option<String> {
+        let lock = owner_lock(branch);
+        Some(format!(
+            "SELECT 'owned' FROM DUAL WHERE IS_FREE_LOCK({lock}) = 0"
+        ))
+    }
+}
+
+impl Layout {
+    /// The quoted XA id of a coordinator's branch.
+    pub fn xid(&self, branch: &BranchId) -> String {
+        let (global, qualifier) = branch.xa_parts();
+        format!("'{global}','{qualifier}',{}", self.format_id)
+    }
+}
+
+/// The quoted XA id of a transaction that has no coordinator.
+pub(crate) fn lone_xid(transaction: TransactionId, server: u64, number: u64) -> String {
+    format!("'txn.{transaction}','{server}.{number}'")
+}
+
+/// The server and the [`lone_xid`] that a row of `XA RECOVER` stands for. Its text is made anew, so
+/// nothing that other software has put in an id reaches SQL.
+pub(crate) fn read_lone_xid(row: Row) -> Option<(u64, String)> {
+    let (format, global, qualifier) = read_xid(&row)?;
+    let transaction = global.strip_prefix("txn.")?.parse().ok()?;
+    let (server, number) = qualifier.split_once('.')?;
+    let (server, number) = (server.parse().ok()?, number.parse().ok()?);
+    (format == 1).then(|| (server, lone_xid(transaction, server, number)))
+}
+
+/// The format id and the two parts of the id in a row of `XA RECOVER`.
+fn read_xid(row: &[String]) -> Option<(u32, &str, &str)> {
+    let [format, global_length, _, data] = row else {
+        return None;
+    };
+    let (global, qualifier) = data.split_at_checked(global_length.parse().ok()?)?;
+    Some((format.parse().ok()?, global, qualifier))
+}
+
+/// FNV-1a of the database's name, cut to the 31 bits that XA allows.
+fn format_id(database: &str) -> u32 {
+    let step = |hash: u32, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
+    database.bytes().fold(0x811c_9dc5, step) & 0x7fff_ffff
+}
+
+/// The named lock that a session holds while its branch is prepared.
+fn owner_lock(branch: &BranchId) -> String {
+    let resource = branch.xa_parts().1.split('.').next().unwrap_or_default();
+    format!("'txn.{}.{resource}'", branch.transaction())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_format_id_is_as_it_was_released() {
+        // FNV-1a's published values, less the top bit.
+        assert_eq!(format_id("a"), 0xe40c_292c & 0x7fff_ffff);
+        assert_eq!(format_id("foobar"), 0xbf9c_f968 & 0x7fff_ffff);
+    }
+
+    #[test]
+    fn only_ids_of_the_released_form_are_swept() {
+        let read = |format: &str, data: &str| {
+            read_lone_xid([format, "30", "4", data].map(str::to_owned).to_vec())
+        };
+        let data = "txn.0123456789abcdefghijklmnop7.42";
+        let xid = "'txn.0123456789abcdefghijklmnop','7.42'";
+        assert_eq!(read("1", data), Some((7, xid.to_owned())));
+        assert_eq!(read("2", data), None);
+        assert_eq!(read("1", "txn.0123456789abcdefghijklmnop7.';"), None);
+        assert_eq!(read("1", "app.0123456789abcdefghijklmnop7.42"), None);
+    }
+}

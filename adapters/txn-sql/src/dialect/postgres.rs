@@ -1,0 +1,410 @@
+//! PostgreSQL.
+
+use std::time::Duration;
+
+use txn_core::two_phase::{BranchId, Decision};
+
+use super::{
+    Begin, Commit, Effect, Fact, Identity, Layout, Mark, Requirement, Row, Rules, ServerRules,
+    Signal, TimeLimit, modes,
+};
+use crate::error::{Origin, SqlError};
+
+pub(super) struct Postgres;
+
+/// The mark of a transaction: its start, to the microsecond, and its process.
+macro_rules! mark {
+    ($start:expr, $pid:expr) => {
+        concat!(
+            "(extract(epoch FROM ",
+            $start,
+            ") * 1000000)::int8 % 1099511627776 * 4194304 + ",
+            $pid
+        )
+    };
+}
+
+/// The mark of a row of `pg_stat_activity`. A name, if we gave it one, comes first.
+macro_rules! mark_of {
+    ($row:literal) => {
+        concat!(
+            "coalesce(substring(",
+            $row,
+            ".application_name FROM 'txn:([0-9]{1,18})$')::int8, ",
+            mark!(concat!($row, ".xact_start"), concat!($row, ".pid")),
+            ")"
+        )
+    };
+}
+
+macro_rules! identity {
+    () => {
+        concat!(
+            "(",
+            mark!("pg_catalog.now()", "pg_catalog.pg_backend_pid()"),
+            ")::text || ' ' || pg_catalog.current_setting('statement_timeout')"
+        )
+    };
+}
+
+/// Sessions are shown and signalled by their login's role, which a default role replaces. This
+/// condition is evaluated before the first row, and its effect ends with the statement.
+macro_rules! as_login {
+    () => {
+        "(SELECT set_config('role', 'none', true)) IS NOT NULL"
+    };
+}
+
+/// Others must not commit on the strength of what a crash or a failover could still take back.
+macro_rules! durably {
+    () => {
+        "pg_catalog.set_config('synchronous_commit', 'on', true) \
+         WHERE pg_catalog.current_setting('synchronous_commit') IN ('off', 'local')"
+    };
+}
+
+/// The errors that only the work before the commit record can raise: those of constraints,
+/// triggers, serialization, locks and foreign tables. Cancels, shutdowns and a lack of resources
+/// can also strike after it.
+const BEFORE_COMMIT: [&str; 17] = [
+    "09", "0A", "0L", "0P", "0Z", "2", "3", "40000", "40001", "40002", "40P01", "42", "44", "45",
+    "55", "HV", "P0",
+];
+
+impl Rules for Postgres {
+    fn effect(&self, code: &str, _: &SqlError) -> Effect {
+        match code {
+            "40001" | "40P01" => Effect::Conflict,
+            "55P03" => Effect::LockTimeout,
+            // The session timeouts, and shutdowns.
+            "25P03" | "25P04" => Effect::Connection,
+            _ if code.starts_with("57P") => Effect::Connection,
+            _ => Effect::Scope,
+        }
+    }
+
+    fn says(&self, error: &SqlError, fact: Fact) -> bool {
+        let Origin::Database { code, in_routine } = &error.origin else {
+            return false;
+        };
+        let codes: &[&str] = match fact {
+            // `transaction_timeout` keeps running during the commit.
+            Fact::NotCommitted if code == "25P04" => &[],
+            // No routine runs after the commit record.
+            Fact::NotCommitted if *in_routine => return true,
+            Fact::NotCommitted => &BEFORE_COMMIT,
+            Fact::Cancelled => &["57014"],
+            Fact::MissingSavepoint => &["25P01", "3B001"],
+            Fact::Aftermath => &["25P02"],
+            Fact::InTransaction => &["25001", "25P02"],
+            // An unknown setting, or one that the server's system cannot serve.
+            Fact::Unsupported => &["42704", "22023"],
+            Fact::Duplicate => &["23505"],
+            Fact::NoSuchBranch => &["42704"],
+            Fact::BusyBranch => &["55000"],
+            Fact::ForeignBranch => &["42501"],
+            _ => &[],
+        };
+        codes.iter().any(|start| code.starts_with(start))
+    }
+
+    fn errors_abort(&self) -> bool {
+        true
+    }
+
+    fn begin(&self, begin: Begin<'_>) -> String {
+        let mut sql = String::with_capacity(128);
+        // `LOCK TABLE` and `SET TRANSACTION` must come before the snapshot. All transactions of one
+        // message have the same start, and so the same mark.
+        if begin.identifies && !begin.snapshot_follows {
+            let keep = "BEGIN;SELECT pg_catalog.set_config('txn.identity', ";
+            sql.extend([keep, identity!(), ", false);COMMIT;"]);
+        }
+        sql.push_str("BEGIN");
+        sql.extend(modes(begin, "REPEATABLE READ"));
+        if begin.may_hang_up && !begin.plainly {
+            // Otherwise a statement runs on, with its locks, after its connection is closed.
+            sql.push_str(";SET LOCAL client_connection_check_interval = 250");
+        }
+        if begin.leaves_witness {
+            sql.push_str(";SET LOCAL txn.witness = 'open'");
+        }
+        if begin.identifies && begin.snapshot_follows {
+            sql.extend([";", self.identify()]);
+            sql.extend(begin.asks_receipt.then_some(", pg_catalog.txid_current()"));
+        }
+        sql
+    }
+
+    fn commit(&self, commit: Commit<'_>) -> String {
+        match commit.may_have_failed {
+            // After an error `COMMIT` rolls back and reports success, but `SHOW` fails.
+            true => "SHOW transaction_isolation;COMMIT".to_owned(),
+            false => "COMMIT".to_owned(),
+        }
+    }
+
+    fn rollback_is_proof(&self, _: Option<&str>) -> bool {
+        false
+    }
+
+    fn reset(&self) -> &'static str {
+        // A bare `ROLLBACK` would put a warning in the server's log each time.
+        "BEGIN;ROLLBACK"
+    }
+
+    /// A local setting lasts until the next message only inside a transaction.
+    fn transaction_probe(&self) -> (&'static [&'static str], Option<&'static [&'static str]>) {
+        let set = &[
+            "SELECT pg_catalog.set_config('txn.probe', 'x', true)",
+            "SELECT pg_catalog.current_setting('txn.probe', true)",
+        ];
+        (set, Some(&["x"]))
+    }
+
+    fn witness(&self) -> Option<(&'static str, &'static [&'static str])> {
+        Some(("SHOW txn.witness", &["open"]))
+    }
+
+    fn literal(&self, text: &str) -> String {
+        format!("E'{}'", text.replace('\\', r"\\").replace('\'', "''"))
+    }
+
+    fn requirements(&self) -> &'static [Requirement] {
+        &[Requirement {
+            unmet: "SELECT 'none'::text WHERE current_setting('max_prepared_transactions') = '0'",
+            message: "`max_prepared_transactions` is 0; set it to at least `max_connections` in \
+                      postgresql.conf and restart the server",
+            is_only_a_warning: false,
+        }]
+    }
+
+    fn layout(&self) -> (&'static str, fn(&[String]) -> Layout) {
+        let query = "SELECT relnamespace::regnamespace::text, session_user::text, current_user::text \
+                     FROM pg_class WHERE oid = 'txn_decision'::regclass";
+        (query, |row| {
+            let [schema, login, role] =
+                [0, 1, 2].map(|at| row.get(at).cloned().unwrap_or_default());
+            // Only the role that prepared a branch may finish it.
+            let become_owner = format!("SET ROLE \"{}\"", role.replace('"', "\"\""));
+            Layout {
+                table: format!("{schema}.txn_decision"),
+                session_set_up: (role != login).then_some(become_owner),
+                login,
+                role,
+                ..Layout::default()
+            }
+        })
+    }
+
+    fn begin_recovery(&self) -> &'static str {
+        concat!(
+            "BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE;SET LOCAL lock_timeout = '1s';SELECT ",
+            durably!()
+        )
+    }
+
+    /// The body's role comes back afterwards, for its deferred triggers.
+    fn record(&self, layout: &Layout, decision: &Decision) -> String {
+        let (insert, role) = (layout.insert_decision(decision), self.literal(&layout.role));
+        let switch = self.switch_role(layout);
+        self.block(&format!(
+            "DECLARE old_login text := session_user; old_role text := pg_catalog.current_setting('role'); \
+             BEGIN IF current_user = {role} THEN {insert}; ELSE {switch} {insert}; \
+             PERFORM pg_catalog.set_config('session_authorization', old_login, true) \
+             WHERE session_user <> old_login; \
+             PERFORM pg_catalog.set_config('role', old_role, true); END IF; PERFORM {}; END",
+            durably!()
+        ))
+    }
+}
+
+impl Postgres {
+    fn block(&self, body: &str) -> String {
+        format!("DO {}", self.literal(body))
+    }
+
+    /// PL/pgSQL that becomes the pool's own role until the transaction ends.
+    fn switch_role(&self, layout: &Layout) -> String {
+        let (login, role) = (self.literal(&layout.login), self.literal(&layout.role));
+        format!(
+            "PERFORM pg_catalog.set_config('session_authorization', {login}, true) \
+             WHERE session_user <> {login}; PERFORM pg_catalog.set_config('role', {role}, true);"
+        )
+    }
+
+    fn on_marked(&self, value: &str, mark: Mark) -> String {
+        let condition = concat!(as_login!(), " AND ", mark_of!("a"));
+        format!("SELECT {value} FROM pg_stat_activity a WHERE {condition} = {mark}")
+    }
+}
+
+impl ServerRules for Postgres {
+    fn marks_sessions(&self) -> bool {
+        false
+    }
+
+    fn identify(&self) -> &'static str {
+        concat!("SELECT ", identity!())
+    }
+
+    fn recall_identity(&self) -> &'static str {
+        "SHOW txn.identity"
+    }
+
+    fn read_identity(&self, values: &[&str]) -> Identity {
+        let (mark, time_limit) = match values {
+            [time_limit] => (None, Some(time_limit)),
+            _ => (values.first(), values.get(1)),
+        };
+        Identity {
+            mark: mark.and_then(|it| it.parse().ok()),
+            time_limit: time_limit.and_then(|it| read_duration(it)),
+            receipt: values.get(2).and_then(|it| it.parse().ok()),
+            binary_log: None,
+        }
+    }
+
+    /// A pooler carries this one setting from server session to server session.
+    fn name_session(&self, mark: Mark) -> Option<String> {
+        Some(format!(
+            "SELECT name, pg_catalog.set_config('application_name', pg_catalog.left(name, 40) || ' txn:{mark}', false) \
+             FROM pg_catalog.current_setting('application_name') AS name"
+        ))
+    }
+
+    fn unname_session(&self, name: &str) -> Option<String> {
+        Some(format!("SET application_name = {}", self.literal(name)))
+    }
+
+    fn find(&self, mark: Mark) -> String {
+        self.on_marked("pid", mark)
+    }
+
+    fn signal(&self, mark: Mark, signal: Signal) -> String {
+        match signal {
+            Signal::Cancel => self.on_marked("pg_cancel_backend(pid)", mark),
+            Signal::Terminate => self.on_marked("pg_terminate_backend(pid)", mark),
+        }
+    }
+
+    /// Most transactions have no mark. A look-alike only makes us wait for as long as it runs.
+    fn sign_of_life(&self, _: Option<Mark>, waited: Duration) -> Option<String> {
+        Some(format!(
+            "SELECT pid FROM pg_stat_activity WHERE {} AND state = 'active' \
+             AND datname = current_database() AND query ~ '(^|;)(COMMIT|DO E)' \
+             AND abs(extract(epoch FROM now() - query_start) - {}) < 2.5",
+            as_login!(),
+            waited.as_secs_f32()
+        ))
+    }
+
+    fn lock_waits(&self) -> &'static [&'static str] {
+        &[concat!(
+            "SELECT ",
+            mark_of!("w"),
+            ", coalesce(",
+            mark_of!("b"),
+            ", blocker), 'sure'::text, \
+             (extract(epoch FROM clock_timestamp() - b.xact_start) * 1000000)::int8 \
+             FROM pg_stat_activity w CROSS JOIN unnest(CASE w.wait_event_type \
+             WHEN 'Lock' THEN pg_blocking_pids(w.pid) END) AS blocker \
+             LEFT JOIN pg_stat_activity b ON b.pid = blocker WHERE ",
+            as_login!()
+        )]
+    }
+
+    fn limit_lock_waits(&self, limit: Duration) -> (String, Option<&'static str>) {
+        let millis = limit.as_millis().clamp(1, i32::MAX as u128);
+        (format!("SET LOCAL lock_timeout = {millis}"), None)
+    }
+
+    fn own_time_limit(&self) -> Option<&'static str> {
+        Some("SHOW statement_timeout")
+    }
+
+    fn limit_time(&self, change: TimeLimit) -> String {
+        let own = Some(change.own).filter(|own| !own.is_zero());
+        let limit = change.limit.into_iter().chain(own).min();
+        let millis = limit.unwrap_or_default().as_millis().min(i32::MAX as u128);
+        format!("SET LOCAL statement_timeout = {millis}")
+    }
+
+    fn has_local_settings(&self) -> bool {
+        true
+    }
+
+    fn shows_unreplicated_commits(&self) -> bool {
+        true
+    }
+
+    fn is_replica(&self) -> &'static str {
+        "SELECT 'replica'::text WHERE pg_is_in_recovery()"
+    }
+
+    /// A write or a row lock gives the transaction an id, and `NOTIFY` does not. Nor does a write to
+    /// a foreign table, which shows only in its lock. `pg_locks` is costly, so it is read only if
+    /// there is such a table.
+    fn receipt(&self, has_written: bool) -> Option<&'static str> {
+        Some(match has_written {
+            true => "SELECT pg_catalog.txid_current()",
+            false => {
+                "SELECT coalesce(pg_catalog.txid_current_if_assigned()::text, CASE \
+                 WHEN NOT EXISTS (SELECT FROM pg_catalog.pg_foreign_table) THEN 'none' \
+                 WHEN EXISTS (SELECT FROM pg_catalog.pg_locks JOIN pg_catalog.pg_foreign_table \
+                 ON ftrelid = relation WHERE pid = pg_catalog.pg_backend_pid() \
+                 AND mode <> 'AccessShareLock') THEN 'foreign' ELSE 'none' END)"
+            }
+        })
+    }
+
+    /// Only the role that prepares a branch may finish it, so the body's role is left, once its
+    /// deferred triggers have run. The block also fails after an error, where `PREPARE` would roll
+    /// back and report success.
+    fn prepare(&self, layout: &Layout, branch: &BranchId, _: u64) -> (String, Option<String>) {
+        let (role, switch) = (self.literal(&layout.role), self.switch_role(layout));
+        let block = self.block(&format!(
+            "BEGIN IF current_user <> {role} THEN SET CONSTRAINTS ALL IMMEDIATE; {switch} END IF; \
+             PERFORM {}; END",
+            durably!()
+        ));
+        (format!("{block};PREPARE TRANSACTION '{branch}'"), None)
+    }
+
+    fn resolve(&self, _: &Layout, branch: &BranchId, commit: bool) -> String {
+        let verb = if commit { "COMMIT" } else { "ROLLBACK" };
+        format!("{verb} PREPARED '{branch}'")
+    }
+
+    fn prepared(&self) -> &'static str {
+        "SELECT gid FROM pg_prepared_xacts WHERE database = current_database()"
+    }
+
+    fn read_prepared(&self, _: &Layout, row: Row) -> Option<String> {
+        row.into_iter().next()
+    }
+
+    /// `txid_status` fails for an id from the future, as after a restore.
+    fn fates(&self, receipts: &[u64]) -> Option<String> {
+        let ids: Vec<_> = receipts.iter().map(u64::to_string).collect();
+        Some(format!(
+            "SELECT coalesce(CASE WHEN id < txid_snapshot_xmax(txid_current_snapshot()) THEN txid_status(id) END, '') \
+             FROM unnest('{{{}}}'::bigint[]) WITH ORDINALITY AS receipt (id, place) ORDER BY place",
+            ids.join(",")
+        ))
+    }
+}
+
+/// A setting in milliseconds, as the server shows it.
+fn read_duration(text: &str) -> Option<Duration> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let millis = match unit {
+        "" | "ms" => 1,
+        "s" => 1000,
+        "min" => 60_000,
+        "h" => 3_600_000,
+        "d" => 86_400_000,
+        _ => return None,
+    };
+    Duration::from_millis(millis).checked_mul(number.parse().ok()?)
+}

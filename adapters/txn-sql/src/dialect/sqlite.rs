@@ -1,0 +1,97 @@
+//! SQLite.
+
+use super::{Begin, Commit, Effect, Fact, Layout, Requirement, Rules};
+use crate::error::SqlError;
+
+pub(super) struct Sqlite;
+
+const BUSY: u32 = 5;
+const LOCKED: u32 = 6;
+const READ_ONLY: u32 = 8;
+const IO_ERROR: u32 = 10;
+const CORRUPT: u32 = 11;
+const CONSTRAINT: u32 = 19;
+const LOCKED_SHARED_CACHE: u32 = 262;
+
+impl Rules for Sqlite {
+    fn effect(&self, code: &str, _: &SqlError) -> Effect {
+        match code.parse::<u32>() {
+            Ok(code) if code == LOCKED_SHARED_CACHE || code & 0xff == BUSY => Effect::Conflict,
+            Ok(code) if matches!(code & 0xff, IO_ERROR | CORRUPT) => Effect::Connection,
+            _ => Effect::None,
+        }
+    }
+
+    fn says(&self, error: &SqlError, fact: Fact) -> bool {
+        let code = (error.code().and_then(|code| code.parse().ok())).unwrap_or(0_u32);
+        let mentions = |words| error.to_string().contains(words);
+        match fact {
+            Fact::NotCommitted => {
+                matches!(code & 0xff, BUSY | LOCKED | READ_ONLY | CONSTRAINT)
+                    || self.says(error, Fact::NothingToRollBack)
+            }
+            Fact::NothingToRollBack => mentions("no transaction is active"),
+            Fact::MissingSavepoint => mentions("no such savepoint"),
+            Fact::InTransaction => mentions("within a transaction"),
+            Fact::RefusedWrite => code == READ_ONLY,
+            Fact::Duplicate => matches!(code, 1555 | 2067),
+            _ => false,
+        }
+    }
+
+    fn begin(&self, begin: Begin<'_>) -> String {
+        match begin.read_only {
+            true => "BEGIN".to_owned(),
+            // A reader that upgrades gets `SQLITE_BUSY` without waiting, so writers lock first.
+            false => "BEGIN IMMEDIATE".to_owned(),
+        }
+    }
+
+    fn commit(&self, _: Commit<'_>) -> String {
+        "COMMIT".to_owned()
+    }
+
+    fn rollback_is_proof(&self, _: Option<&str>) -> bool {
+        true
+    }
+
+    fn reset(&self) -> &'static str {
+        "ROLLBACK"
+    }
+
+    fn transaction_probe(&self) -> (&'static [&'static str], Option<&'static [&'static str]>) {
+        (&["BEGIN;ROLLBACK"], None)
+    }
+
+    fn literal(&self, text: &str) -> String {
+        format!("'{}'", text.replace('\'', "''"))
+    }
+
+    fn requirements(&self) -> &'static [Requirement] {
+        &[Requirement {
+            unmet: "SELECT 'lax' FROM pragma_synchronous, pragma_journal_mode, pragma_database_list \
+                    WHERE name = 'main' AND file <> '' \
+                    AND (synchronous < 2 OR journal_mode IN ('off', 'memory'))",
+            message: "its commits are not durable, so a crash could lose a decision; set `PRAGMA \
+                      synchronous = FULL`, and keep a journal on disk",
+            is_only_a_warning: false,
+        }]
+    }
+
+    /// Removing a `DELETE` journal is what commits, and only `EXTRA` syncs that.
+    fn layout(&self) -> (&'static str, fn(&[String]) -> Layout) {
+        ("SELECT journal_mode FROM pragma_journal_mode", |row| {
+            let extra = (row == ["delete"]).then_some("PRAGMA synchronous = EXTRA");
+            Layout {
+                table: "main.txn_decision".to_owned(),
+                session_set_up: extra.map(str::to_owned),
+                before_begin: extra,
+                ..Layout::default()
+            }
+        })
+    }
+
+    fn begin_recovery(&self) -> &'static str {
+        "BEGIN IMMEDIATE"
+    }
+}
