@@ -2,11 +2,14 @@
 //!
 //! Most tests make a database of their own on a shared server: see [`shared_url`], [`unique_name`]
 //! and [`with_database`]. One that crashes or configures a server starts its own [`Server`]. One
-//! that counts round trips or breaks the network puts a [`Proxy`] in front of either.
+//! that counts round trips or breaks the network puts a [`Proxy`] in front of either. A [`Pooler`] and a
+//! [`restricted_login`] make either look as it does in production.
 //!
 //! Everything here blocks, and panics when it cannot do what was asked.
 
+mod client;
 mod kind;
+mod login;
 mod proxy;
 #[cfg(unix)]
 mod server;
@@ -14,8 +17,9 @@ mod shared;
 mod url;
 
 pub use kind::Kind;
+pub use login::{admit, restricted_login};
 pub use proxy::Proxy;
 #[cfg(unix)]
-pub use server::Server;
+pub use server::{Pooler, Server};
 pub use shared::{shared_url, unique_name};
 pub use url::with_database;

@@ -64,7 +64,28 @@ impl<'a> Url<'a> {
         self.to_string()
     }
 
-    fn is_postgres(&self) -> bool {
+    /// The same place for another `user`, written with its `@`.
+    pub(crate) fn as_login(&self, user: &str) -> String {
+        let parameters = self.parameters.clone();
+        Url {
+            user,
+            parameters,
+            ..*self
+        }
+        .to_string()
+    }
+
+    /// The user and the password, as they are written.
+    pub(crate) fn login(&self) -> (&'a str, &'a str) {
+        let login = self.user.trim_end_matches('@');
+        login.split_once(':').unwrap_or((login, ""))
+    }
+
+    pub(crate) fn database(&self) -> &'a str {
+        self.database
+    }
+
+    pub(crate) fn is_postgres(&self) -> bool {
         self.scheme.starts_with("postgres")
     }
 }

@@ -41,6 +41,10 @@ impl Link {
         thread::spawn(move || self.carry_answers());
     }
 
+    pub(super) fn stall(&self) {
+        self.state.lock().unwrap().fault = Some(Fault::StallAfter);
+    }
+
     pub(super) fn cut(&self) {
         // Either side may have gone already.
         let _ = self.server.shutdown(Shutdown::Both);

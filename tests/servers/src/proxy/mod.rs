@@ -3,6 +3,7 @@
 mod link;
 mod traffic;
 
+use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
@@ -28,6 +29,8 @@ pub struct Proxy {
 struct Shared {
     traffic: Arc<Mutex<Traffic>>,
     links: Mutex<Vec<Weak<Link>>>,
+    targets: Mutex<VecDeque<SocketAddr>>,
+    silent: AtomicBool,
     stopped: AtomicBool,
 }
 
@@ -35,24 +38,39 @@ impl Proxy {
     /// Starts a proxy for the server at `url`. Panics if that is not on loopback.
     #[track_caller]
     pub fn start(url: &str) -> Proxy {
-        let url = Url::parse(url);
-        let target = url
-            .loopback()
-            .expect("the proxy only serves a URL whose host and port are on loopback");
+        Proxy::balancing(&[url])
+    }
+
+    /// Starts a proxy that hands each new connection to the next of `urls` in turn, beginning with
+    /// the first, whose user and database its own URL has.
+    #[track_caller]
+    pub fn balancing(urls: &[impl AsRef<str>]) -> Proxy {
+        let url = Url::parse(urls.first().expect("a proxy needs a server").as_ref());
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).expect("a free loopback port");
         let address = listener.local_addr().unwrap();
-        let shared = Arc::new(Shared::default());
+        let shared = Arc::new(Shared {
+            targets: Mutex::new(urls.iter().map(|url| target(url.as_ref())).collect()),
+            ..Shared::default()
+        });
         Proxy {
             url: url.in_clear_at(&address.to_string()),
             address,
             shared: shared.clone(),
-            acceptor: Some(thread::spawn(move || shared.accept(&listener, target))),
+            acceptor: Some(thread::spawn(move || shared.accept(&listener))),
         }
     }
 
     /// The server's URL by way of the proxy, with TLS off so that the text can be seen.
     pub fn url(&self) -> String {
         self.url.clone()
+    }
+
+    /// Sends new connections to the server at `url` alone, as a failover address does. Open ones
+    /// stay where they are.
+    #[track_caller]
+    pub fn retarget(&self, url: &str) {
+        let targets = [target(url)].into();
+        *self.shared.targets.lock().unwrap() = targets;
     }
 
     /// How often a client spoke first or after an answer, summed over connections.
@@ -76,6 +94,21 @@ impl Proxy {
         for link in links.iter().filter_map(Weak::upgrade) {
             link.cut();
         }
+    }
+
+    /// Silences the network: open connections carry nothing more in either direction, and nor do
+    /// those accepted before [`resume`](Self::resume). A server's side closes when its client's does.
+    pub fn stall_all(&self) {
+        let links = self.shared.links.lock().unwrap();
+        self.shared.silent.store(true, Ordering::SeqCst);
+        for link in links.iter().filter_map(Weak::upgrade) {
+            link.stall();
+        }
+    }
+
+    /// Lets new connections work again. Stalled ones have lost data, so they stay silent.
+    pub fn resume(&self) {
+        self.shared.silent.store(false, Ordering::SeqCst);
     }
 
     /// Closes both sides instead of forwarding the next message that contains `text`.
@@ -118,7 +151,14 @@ impl Drop for Proxy {
 }
 
 impl Shared {
-    fn accept(&self, listener: &TcpListener, target: SocketAddr) {
+    fn next_target(&self) -> SocketAddr {
+        let mut targets = self.targets.lock().unwrap();
+        let next = targets[0];
+        targets.rotate_left(1);
+        next
+    }
+
+    fn accept(&self, listener: &TcpListener) {
         for client in listener.incoming() {
             if self.stopped.load(Ordering::SeqCst) {
                 return;
@@ -127,11 +167,21 @@ impl Shared {
             let mut links = self.links.lock().unwrap();
             self.traffic.lock().unwrap().connections += 1;
             // While the server is down, its clients are hung up on.
-            if let Ok(link) = Link::connect(client, target) {
+            if let Ok(link) = Link::connect(client, self.next_target()) {
+                if self.silent.load(Ordering::SeqCst) {
+                    link.stall();
+                }
                 links.retain(|link| link.strong_count() > 0);
                 links.push(Arc::downgrade(&link));
                 link.start(self.traffic.clone());
             }
         }
     }
+}
+
+#[track_caller]
+fn target(url: &str) -> SocketAddr {
+    Url::parse(url)
+        .loopback()
+        .expect("the proxy only serves a URL whose host and port are on loopback")
 }

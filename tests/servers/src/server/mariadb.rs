@@ -22,6 +22,19 @@ const DEFAULTS: &[(&str, &str)] = &[
     ("innodb_use_native_aio", "OFF"),
 ];
 
+pub(super) const GALERA: &[(&str, &str)] = &[
+    ("wsrep_on", "ON"),
+    // No peers: the node founds a cluster of its own.
+    ("wsrep_cluster_address", "gcomm://"),
+    ("wsrep_node_address", "127.0.0.1"),
+    (
+        "wsrep_provider_options",
+        "gmcast.listen_addr=tcp://127.0.0.1:0;gcache.size=16M",
+    ),
+    ("binlog_format", "ROW"),
+    ("innodb_autoinc_lock_mode", "2"),
+];
+
 pub(super) fn install(sandbox: &mut Sandbox, settings: &[(&str, &str)]) {
     // The caller's settings come afterwards, as some (read_only) would stop the installation.
     let mut file = File::create(sandbox.directory().join("my.cnf")).unwrap();

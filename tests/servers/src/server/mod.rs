@@ -1,19 +1,21 @@
 //! A server of a test's own.
 
 mod mariadb;
+mod pooler;
 mod port;
 mod postgres;
 mod programs;
 mod sandbox;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{fmt, thread};
 
+pub use self::pooler::Pooler;
 use self::port::Port;
 use self::sandbox::Sandbox;
 use crate::Kind;
+use crate::client::query;
 
-const PATIENCE: Duration = Duration::from_secs(120);
 const ATTEMPTS: usize = 20;
 
 /// A throwaway server in a temporary directory, on a loopback port.
@@ -42,6 +44,15 @@ impl Server {
             Kind::MySql => mariadb::install(&mut sandbox, settings),
         }
         Server::launch(kind, sandbox, Port::claim())
+    }
+
+    /// Starts MariaDB as the only node of a Galera cluster, which refuses XA.
+    pub fn galera() -> Server {
+        let provider = programs::galera_provider();
+        let provider = [("wsrep_provider", provider.to_str().unwrap())];
+        let mut server = Server::start_with(Kind::MySql, &[mariadb::GALERA, &provider].concat());
+        server.wait_for_answer("SHOW STATUS LIKE 'wsrep_ready'", "wsrep_ready\tON");
+        server
     }
 
     /// The URL of the default database, as the administrator.
@@ -76,9 +87,37 @@ impl Server {
         let mut sandbox = Sandbox::new();
         postgres::install_standby(&mut sandbox, &self.url());
         let mut standby = Server::launch(self.kind, sandbox, Port::claim());
-        let streaming = standby.wait_until(postgres::is_streaming);
+        let streaming = standby.sandbox.wait_until(postgres::is_streaming);
         assert!(streaming, "the standby stopped:\n{}", standby.sandbox.log());
         standby
+    }
+
+    /// Starts a [`standby`](Self::standby) that every commit here waits for from now on, even while
+    /// the standby is down.
+    pub fn synchronous_standby(&self) -> Server {
+        let mut standby = self.standby();
+        let url = self.url();
+        query(&url, "ALTER SYSTEM SET synchronous_standby_names = '*'");
+        query(&url, "SELECT pg_reload_conf()");
+        let synchronous = "SELECT count(*) FROM pg_stat_replication WHERE sync_state = 'sync'";
+        let joined = standby
+            .sandbox
+            .wait_until(|_| query(&url, synchronous) == "1");
+        assert!(joined, "the standby stopped:\n{}", standby.sandbox.log());
+        // Commits start to wait once the checkpointer has read the setting.
+        query(&url, "CHECKPOINT");
+        standby
+    }
+
+    /// Makes this standby a primary that waits for no standby, and returns once it takes writes.
+    pub fn promote(&mut self) {
+        // The setting is copied from a primary that has had a synchronous standby before.
+        query(&self.url(), "ALTER SYSTEM RESET synchronous_standby_names");
+        query(
+            &self.url(),
+            "SELECT pg_reload_conf(), pg_promote(wait => false)",
+        );
+        self.wait_for_answer("SELECT pg_is_in_recovery()", "f");
     }
 
     fn launch(kind: Kind, sandbox: Sandbox, port: Port) -> Server {
@@ -111,31 +150,21 @@ impl Server {
                 let process = self
                     .sandbox
                     .spawn(&postgres::server(&self.sandbox, self.port()));
-                self.wait_until(|sandbox| postgres::is_ready(sandbox, process))
+                self.sandbox
+                    .wait_until(|sandbox| postgres::is_ready(sandbox, process))
             }
             Kind::MySql => {
                 self.sandbox
                     .spawn(&mariadb::server(&self.sandbox, self.port()));
-                self.wait_until(mariadb::is_ready)
+                self.sandbox.wait_until(mariadb::is_ready)
             }
         }
     }
 
-    /// False if the server exits first.
-    fn wait_until(&mut self, condition: impl Fn(&Sandbox) -> bool) -> bool {
-        let deadline = Instant::now() + PATIENCE;
-        while self.sandbox.is_running() {
-            if condition(&self.sandbox) {
-                return true;
-            }
-            assert!(
-                Instant::now() < deadline,
-                "{self:?} hangs:\n{}",
-                self.sandbox.log()
-            );
-            thread::sleep(Duration::from_millis(10));
-        }
-        false
+    fn wait_for_answer(&mut self, sql: &str, answer: &str) {
+        let url = self.url();
+        let answered = self.sandbox.wait_until(|_| query(&url, sql) == answer);
+        assert!(answered, "{self:?} stopped:\n{}", self.sandbox.log());
     }
 }
 

@@ -14,6 +14,20 @@ pub(super) fn find(name: &str) -> PathBuf {
         .unwrap_or_else(|| panic!("cannot find {name}: run scripts/test, which installs it"))
 }
 
+/// Galera's library. `scripts/install` looks in the same places.
+pub(super) fn galera_provider() -> PathBuf {
+    [
+        "/usr/lib/galera",
+        "/usr/lib64/galera",
+        "/usr/lib64/galera-4",
+        "/usr/local/lib",
+    ]
+    .into_iter()
+    .map(|directory| Path::new(directory).join("libgalera_smm.so"))
+    .find(|library| library.is_file())
+    .expect("cannot find libgalera_smm.so: run scripts/test, which installs it")
+}
+
 /// The newest version first.
 fn debian_postgres() -> impl Iterator<Item = PathBuf> {
     let root = Path::new("/usr/lib/postgresql");

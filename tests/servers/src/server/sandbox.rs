@@ -1,12 +1,15 @@
 //! A temporary directory and one process at a time in it. Neither outlives this process.
 
-use std::env;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::{MetadataExt, chown};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+const PATIENCE: Duration = Duration::from_secs(120);
 
 pub(super) struct Sandbox {
     directory: PathBuf,
@@ -104,7 +107,20 @@ impl Sandbox {
         assert!(status.success(), "{command:?}: {status}\n{}", self.log());
     }
 
-    pub(super) fn is_running(&mut self) -> bool {
+    /// False if the process exits first.
+    pub(super) fn wait_until(&mut self, condition: impl Fn(&Sandbox) -> bool) -> bool {
+        let deadline = Instant::now() + PATIENCE;
+        while self.is_running() {
+            if condition(self) {
+                return true;
+            }
+            assert!(Instant::now() < deadline, "a server hangs:\n{}", self.log());
+            thread::sleep(Duration::from_millis(10));
+        }
+        false
+    }
+
+    fn is_running(&mut self) -> bool {
         let Some(process) = &mut self.process else {
             return false;
         };

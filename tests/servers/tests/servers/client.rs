@@ -6,14 +6,18 @@ use std::{env, thread};
 
 /// The output of `sql`, or the client's complaint.
 pub fn try_query(url: &str, sql: &str) -> Result<String, String> {
-    let output = match url.strip_prefix("mysql://root@127.0.0.1:") {
+    let output = match url.strip_prefix("mysql://") {
         Some(rest) => {
+            let (login, rest) = rest.split_once("@127.0.0.1:").unwrap();
+            let (user, password) = login.split_once(':').unwrap_or((login, ""));
             let (port, database) = rest.split_once('/').unwrap();
             client("mariadb")
+                .env("MYSQL_PWD", password)
                 .args([
                     "--no-defaults",
                     "-h127.0.0.1",
-                    "-uroot",
+                    "-u",
+                    user,
                     "-P",
                     port,
                     database,

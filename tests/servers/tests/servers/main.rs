@@ -2,6 +2,8 @@
 
 #[cfg(unix)]
 mod client;
+#[cfg(unix)]
+mod deployments;
 mod names;
 mod proxy;
 #[cfg(unix)]

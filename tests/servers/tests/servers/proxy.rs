@@ -201,3 +201,49 @@ fn the_url_keeps_all_but_the_address_and_tls() {
         assert!(!url.contains(&address), "{url}");
     }
 }
+
+#[test]
+fn a_balancer_takes_its_servers_in_turn_until_it_is_retargeted() {
+    let listeners = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+    let urls = [0, 1].map(|n| format!("postgres://{}/", listeners[n].local_addr().unwrap()));
+    let proxy = Proxy::balancing(&urls);
+    let reach = |server: usize| {
+        let client = dial(&proxy);
+        let server = patient(listeners[server].accept().unwrap().0);
+        let mut ends = Ends { client, server };
+        ends.echo("hello");
+        ends
+    };
+    let [mut first, ..] = [0, 1, 0, 1].map(reach);
+
+    proxy.retarget(&urls[1]);
+
+    let _later = [1, 1].map(reach);
+    first.echo("still here");
+}
+
+#[test]
+fn a_silent_network_carries_nothing_on_old_or_new_connections() {
+    let rig = Rig::new();
+    let mut old = rig.connect();
+    old.echo("hello");
+
+    rig.proxy.stall_all();
+    let new = rig.connect();
+
+    for mut ends in [old, new] {
+        ends.client.write_all(b"lost").unwrap();
+        ends.server.write_all(b"lost").unwrap();
+        let moment = Some(Duration::from_millis(200));
+        for mut stream in [&ends.client, &ends.server] {
+            stream.set_read_timeout(moment).unwrap();
+            let silence = stream.read(&mut [0]).unwrap_err().kind();
+            assert!(matches!(
+                silence,
+                ErrorKind::WouldBlock | ErrorKind::TimedOut
+            ));
+        }
+    }
+    rig.proxy.resume();
+    rig.connect().echo("back");
+}
