@@ -5,6 +5,8 @@
 //! that counts round trips or breaks the network puts a [`Proxy`] in front of either. A [`Pooler`] and a
 //! [`restricted_login`] make either look as it does in production.
 //!
+//! `TXN_POSTGRES_BIN` names a directory of PostgreSQL's programs to use instead of the installed ones.
+//!
 //! Everything here blocks, and panics when it cannot do what was asked.
 
 mod client;

@@ -31,6 +31,15 @@ impl Pooler {
     /// Panics if that is not on loopback.
     #[track_caller]
     pub fn start(url: &str, size: usize) -> Pooler {
+        Pooler::start_with(url, size, &[])
+    }
+
+    /// Like [`start`](Self::start), with more of PgBouncer's settings.
+    #[track_caller]
+    pub fn start_with(url: &str, size: usize, settings: &[(&str, &str)]) -> Pooler {
+        let more: String = (settings.iter())
+            .map(|(name, value)| format!("{name} = {value}\n"))
+            .collect();
         let url = Url::parse(url);
         assert!(url.is_postgres(), "PgBouncer only serves PostgreSQL");
         let target = url
@@ -58,7 +67,8 @@ impl Pooler {
                  max_client_conn = 400\n\
                  ignore_startup_parameters = extra_float_digits\n\
                  log_connections = 0\n\
-                 log_disconnections = 0\n"
+                 log_disconnections = 0\n\
+                 {more}"
             );
             write(&sandbox, "pgbouncer.ini", &settings);
             sandbox.spawn(Command::new(programs::find("pgbouncer")).arg("pgbouncer.ini"));

@@ -3,6 +3,7 @@
 use std::fs::{self, OpenOptions};
 use std::io::Write;
 use std::process::Command;
+use std::{env, path};
 
 use super::programs;
 use super::sandbox::Sandbox;
@@ -64,5 +65,10 @@ pub(super) fn is_streaming(sandbox: &Sandbox) -> bool {
 
 /// All from one directory, so that their versions match.
 fn program(name: &str) -> Command {
-    Command::new(programs::find("initdb").with_file_name(name))
+    Command::new(
+        match env::var_os("TXN_POSTGRES_BIN").filter(|directory| !directory.is_empty()) {
+            Some(directory) => path::absolute(directory).unwrap().join(name),
+            None => programs::find("initdb").with_file_name(name),
+        },
+    )
 }
