@@ -4,12 +4,11 @@ use std::process::Command;
 
 use txn_test_servers::unique_name;
 
-use crate::plain::Plain;
-use crate::{Process, Site};
+use crate::{Driver, Process, Site};
 
 pub struct Bank {
     /// The coordinator's name, and the start of its tables' names.
-    pub(crate) name: String,
+    pub name: String,
     /// In the order of registration.
     pub(crate) sites: Vec<Site>,
     program: String,
@@ -19,15 +18,15 @@ impl Bank {
     /// Every account starts at zero. Given `worker` first, `program` must run [`crate::worker`].
     pub fn found(program: &str, sites: Vec<Site>, accounts: usize) -> Bank {
         let name = unique_name("b");
-        let rows: Vec<_> = (0..accounts).map(|id| format!("({id}, 0)")).collect();
+        let rows: Vec<_> = (0..accounts).map(|id| format!("({id}, 0, 0)")).collect();
         for site in &sites {
             let tables = format!(
-                "CREATE TABLE {name}_account (id BIGINT PRIMARY KEY, balance BIGINT NOT NULL);\
+                "CREATE TABLE {name}_account (id BIGINT PRIMARY KEY, balance BIGINT, entries BIGINT);\
                  CREATE TABLE {name}_entry (id BIGINT PRIMARY KEY, account BIGINT, amount BIGINT, parts BIGINT);\
                  INSERT INTO {name}_account VALUES {}",
                 rows.join(",")
             );
-            Plain::with(site, |plain| plain.run(&tables));
+            site.run(&tables);
         }
         Bank {
             name,
@@ -38,10 +37,15 @@ impl Bank {
 
     /// A process whose coordinator has not started yet.
     pub fn spawn(&self) -> Process {
+        self.spawn_with(Driver::Sqlx, &self.sites)
+    }
+
+    /// Like [`spawn`](Self::spawn), for a process that has its own way to the same databases.
+    pub(crate) fn spawn_with(&self, driver: Driver, sites: &[Site]) -> Process {
         let mut command = Command::new(&self.program);
         command
-            .args(["worker", &self.name])
-            .args(self.sites.iter().map(Site::to_argument));
+            .args(["worker", &self.name, &format!("{driver:?}")])
+            .args(sites.iter().map(Site::to_argument));
         Process::spawn(command)
     }
 

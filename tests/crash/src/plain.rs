@@ -69,7 +69,7 @@ impl Plain {
     }
 
     /// Gives the error, if any.
-    fn try_run(&mut self, sql: &str) -> Option<String> {
+    pub fn try_run(&mut self, sql: &str) -> Option<String> {
         let script = raw_sql(AssertSqlSafe(sql));
         match self {
             Plain::Postgres(it, runtime) => runtime

@@ -45,15 +45,19 @@ impl Process {
 
     /// Waits for the next line that starts with `start`.
     pub fn expect(&mut self, start: &str) -> String {
+        let line = self.wait_for(start);
+        line.unwrap_or_else(|| panic!("the worker never said `{start}`: {self}"))
+    }
+
+    /// Like [`expect`](Self::expect), but gives `None` if the line does not come.
+    pub fn wait_for(&mut self, start: &str) -> Option<String> {
         let deadline = Instant::now() + PATIENCE;
         loop {
-            let left = deadline.checked_duration_since(Instant::now());
-            let Some(line) = left.and_then(|left| self.lines.recv_timeout(left).ok()) else {
-                panic!("the worker never said `{start}`: {self}");
-            };
+            let left = deadline.checked_duration_since(Instant::now())?;
+            let line = self.lines.recv_timeout(left).ok()?;
             self.heard.push(line.clone());
             if line.starts_with(start) {
-                return line;
+                return Some(line);
             }
         }
     }

@@ -29,6 +29,11 @@ pub struct Site {
 }
 
 impl Site {
+    /// Runs a script on a connection that goes through none of the code under test.
+    pub fn run(&self, sql: &str) {
+        Plain::with(self, |plain| plain.run(sql));
+    }
+
     pub(crate) fn to_argument(&self) -> String {
         format!("{} {:?} {}", self.name, self.engine, self.address)
     }

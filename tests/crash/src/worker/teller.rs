@@ -2,94 +2,52 @@
 
 use std::time::Duration;
 
-use sqlx::sqlite::SqliteConnectOptions;
-use sqlx::{AssertSqlSafe, MySql, Pool, Postgres, Sqlite, query};
 use txn_core::two_phase::CoordinatorBuilder;
 use txn_core::{BoxError, Coordinator, Error, ErrorKind, transactional};
-use txn_sqlx::Db;
 
+use super::handle::Handle;
 use super::steps;
-use crate::{Engine, Outcome, Site};
+use crate::{Driver, Outcome, Site};
 
-enum Handle {
-    Postgres(Db<Postgres>),
-    MariaDb(Db<MySql>),
-    SqlxSqlite(Db<Sqlite>),
-    Rusqlite(txn_rusqlite::Db),
-}
+/// Marks the statements that must end even if the network goes silent: async ones under a timeout.
+pub(crate) const MAY_BE_GIVEN_UP: &str = "/* may be given up */";
 
-impl Handle {
-    fn open(
-        Site {
-            engine, address, ..
-        }: &Site,
-    ) -> Handle {
-        match engine {
-            Engine::Postgres => Handle::Postgres(Db::new(Pool::connect_lazy(address).unwrap())),
-            Engine::MariaDb => Handle::MariaDb(Db::new(Pool::connect_lazy(address).unwrap())),
-            Engine::SqlxSqlite => {
-                let options = SqliteConnectOptions::new().filename(address);
-                Handle::SqlxSqlite(Db::new(Pool::connect_lazy_with(options)))
-            }
-            Engine::Rusqlite => Handle::Rusqlite(txn_rusqlite::Db::open(address).unwrap()),
-        }
-    }
-
-    async fn run(&self, sql: String) -> Result<(), BoxError> {
-        match self {
-            Handle::Postgres(db) => {
-                _ = query(AssertSqlSafe(sql))
-                    .persistent(false)
-                    .execute(db)
-                    .await?
-            }
-            Handle::MariaDb(db) => {
-                _ = query(AssertSqlSafe(sql))
-                    .persistent(false)
-                    .execute(db)
-                    .await?
-            }
-            Handle::SqlxSqlite(db) => {
-                _ = query(AssertSqlSafe(sql))
-                    .persistent(false)
-                    .execute(db)
-                    .await?
-            }
-            Handle::Rusqlite(db) => db.connection()?.execute_batch(&sql)?,
-        }
-        Ok(())
-    }
-}
+type Statements<'a> = [(&'a Handle, String)];
 
 pub(super) struct Teller {
     bank: String,
+    driver: Driver,
     handles: Vec<(String, Handle)>,
 }
 
 impl Teller {
-    pub fn new(bank: String, sites: impl Iterator<Item = Site>) -> Teller {
-        let handles = sites
-            .map(|site| (site.name.clone(), Handle::open(&site)))
-            .collect();
-        Teller { bank, handles }
+    pub fn new(bank: &str, driver: Driver, sites: &[Site]) -> Result<Teller, BoxError> {
+        let open = |site: &Site| Handle::open(driver, site).map(|it| (site.name.clone(), it));
+        Ok(Teller {
+            bank: bank.to_owned(),
+            driver,
+            handles: sites.iter().map(open).collect::<Result<_, _>>()?,
+        })
     }
 
     pub fn coordinator(&self) -> CoordinatorBuilder {
         // Random orders of enlistment deadlock now and then.
-        let mut builder = Coordinator::builder(&self.bank).lock_wait_limit(Duration::from_secs(1));
-        for (name, handle) in &self.handles {
-            builder = match handle {
-                Handle::Postgres(db) => builder.resource(name, db),
-                Handle::MariaDb(db) => builder.resource(name, db),
-                Handle::SqlxSqlite(db) => builder.resource(name, db),
-                Handle::Rusqlite(db) => builder.resource(name, db),
-            };
-        }
-        builder
+        let builder = Coordinator::builder(&self.bank).lock_wait_limit(Duration::from_secs(1));
+        let handles = self.handles.iter();
+        handles.fold(builder, |builder, (name, db)| db.register(name, builder))
     }
 
-    pub async fn transfer(&self, id: i64, account: i64, sites: &[String]) {
-        let Err(error) = self.book(id, account, sites).await else {
+    pub async fn transfer(&self, id: i64, account: i64, sites: &[String], is_timed: bool) {
+        let (driver, timing) = (self.driver, if is_timed { "timed" } else { "untimed" });
+        println!("call {id} {driver:?} {timing} {}", sites.join(" "));
+        let statements = |mark| self.statements(id, account, sites, mark);
+        let result = match (driver == Driver::Sqlx, is_timed) {
+            (true, true) => book_in_time(&statements(MAY_BE_GIVEN_UP)).await,
+            (true, false) => book(&statements("")).await,
+            (false, true) => book_blocking_in_time(&statements("")),
+            (false, false) => book_blocking(&statements("")),
+        };
+        let Err(error) = result else {
             return println!("result {id} {:?}", Outcome::Acknowledged);
         };
         let outcome = match Error::find(&*error).map(Error::kind) {
@@ -99,27 +57,56 @@ impl Teller {
         println!("result {id} {outcome:?} {error}");
     }
 
-    /// The first site pays each of the others. Serializable would add refusals that no crash caused.
-    #[transactional(isolation = read_committed)]
-    async fn book(&self, id: i64, account: i64, sites: &[String]) -> Result<(), BoxError> {
+    /// The first site pays each of the others. Alone it pays nothing, but still changes two rows.
+    fn statements(
+        &self,
+        id: i64,
+        account: i64,
+        sites: &[String],
+        mark: &str,
+    ) -> Vec<(&Handle, String)> {
         let (bank, parts, share) = (&self.bank, sites.len() as i64, 1 + id % 97);
+        let mut statements = Vec::new();
         for (index, site) in sites.iter().enumerate() {
             let (_, db) = self.handles.iter().find(|(name, _)| name == site).unwrap();
-            let amount = if index == 0 {
-                share * (1 - parts)
-            } else {
-                share
-            };
-            db.run(format!(
-                "UPDATE {bank}_account SET balance = balance + {amount} WHERE id = {account}"
-            ))
-            .await?;
-            db.run(format!(
-                "INSERT INTO {bank}_entry VALUES ({id}, {account}, {amount}, {parts})"
-            ))
-            .await?;
+            let amount = share * if index == 0 { 1 - parts } else { 1 };
+            let update = format!(
+                "UPDATE {bank}_account SET balance = balance + {amount}, entries = entries + 1 \
+                 WHERE id = {account}"
+            );
+            let insert =
+                format!("INSERT INTO {bank}_entry VALUES ({id}, {account}, {amount}, {parts})");
+            statements.extend([update, insert].map(|sql| (db, sql + mark)));
         }
-        steps::reach("commit Written");
-        Ok(())
+        statements
     }
+}
+
+/// Serializable would add refusals that no fault caused.
+#[transactional(isolation = read_committed)]
+async fn book(statements: &Statements<'_>) -> Result<(), BoxError> {
+    for (db, sql) in statements {
+        db.run(sql).await?;
+    }
+    steps::reach("commit Written");
+    Ok(())
+}
+
+#[transactional(isolation = read_committed, timeout = "2s")]
+async fn book_in_time(statements: &Statements<'_>) -> Result<(), BoxError> {
+    book(statements).await
+}
+
+#[transactional(isolation = read_committed)]
+fn book_blocking(statements: &Statements<'_>) -> Result<(), BoxError> {
+    for (db, sql) in statements {
+        db.run_blocking(sql)?;
+    }
+    steps::reach("commit Written");
+    Ok(())
+}
+
+#[transactional(isolation = read_committed, timeout = "2s")]
+fn book_blocking_in_time(statements: &Statements<'_>) -> Result<(), BoxError> {
+    book_blocking(statements)
 }

@@ -1,8 +1,10 @@
-//! Two-phase commit under real crashes.
+//! Commits under real crashes and other faults.
 #![cfg(unix)]
 
+mod audit;
 mod busy_recovery;
 mod killed_process;
 mod killed_server;
 mod shape;
+mod soak;
 mod staging;

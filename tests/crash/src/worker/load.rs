@@ -1,0 +1,41 @@
+//! Random transfers, one after another.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::Duration;
+
+use tokio::sync::RwLock;
+
+use super::teller::Teller;
+
+static STOPPING: AtomicBool = AtomicBool::new(false);
+/// Each load reads it for as long as it runs.
+static RUNNING: RwLock<()> = RwLock::const_new(());
+
+pub(super) struct Load {
+    pub seed: u64,
+    pub first_id: i64,
+    pub accounts: i64,
+    pub longest_pause: Duration,
+    pub sites: Vec<String>,
+}
+
+impl Load {
+    pub async fn run(mut self, teller: &Teller) {
+        let _running = RUNNING.read().await;
+        let mut random = fastrand::Rng::with_seed(self.seed);
+        for id in (self.first_id..).take_while(|_| !STOPPING.load(Ordering::SeqCst)) {
+            random.shuffle(&mut self.sites);
+            let used = &self.sites[..random.choice([1, 1, 2, 2, 2, 3]).unwrap()];
+            let account = random.i64(0..self.accounts);
+            teller.transfer(id, account, used, random.bool()).await;
+            thread::sleep(self.longest_pause.mul_f32(random.f32()));
+        }
+    }
+}
+
+pub(super) async fn stop() {
+    STOPPING.store(true, Ordering::SeqCst);
+    drop(RUNNING.write().await);
+    println!("stopped");
+}
