@@ -56,6 +56,11 @@ impl Lab {
         db
     }
 
+    /// A second database of the same kind, which the case must destroy.
+    pub async fn another(&self) -> Lab {
+        Lab::new(self.dialect, self.fixture.another().await).await
+    }
+
     /// An outsider that fails instead of waiting for a lock.
     pub async fn rival(&self) -> Outsider {
         let rival = self.fixture.outsider().await;

@@ -27,6 +27,23 @@ macro_rules! __with_cases {
                 [async] an_async_resource_under_a_sync_root_is_a_clear_error,
                 [async] a_guard_held_across_an_await_captures_no_other_tasks_work,
             }
+            disguises {
+                [postgres] an_ending_after_a_continued_string_never_splits_the_transaction,
+                [server] an_ending_after_a_backslash_never_splits_the_transaction,
+                [postgres] backslashes_that_escape_by_default_never_split_the_transaction,
+                [mysql] an_insert_is_refused_or_committed_however_autocommit_was_turned_off,
+                [] in_read_only_a_commit_after_a_query_is_an_error_like_any_other,
+            }
+            enlistment {
+                [] an_ignored_refusal_of_a_second_database_dooms_the_transaction,
+                [] an_ignored_refusal_inside_nested_loses_that_scopes_work,
+                [] two_databases_share_one_fate_though_the_body_ignores_the_second,
+                [bounded] an_ignored_lack_of_connections_dooms_the_transaction,
+                [server] an_ignored_failure_to_connect_dooms_the_transaction,
+                [] an_ignored_failure_to_begin_on_a_kept_connection_dooms_the_transaction,
+                [server] a_connection_that_breaks_at_the_beginning_never_costs_only_a_statement,
+                [sqlite] an_ignored_failure_to_begin_on_a_busy_file_dooms_the_transaction,
+            }
             failed_statements {
                 [postgres] an_ignored_failure_aborts_the_root_and_is_its_cause,
                 [postgres] an_ignored_failure_of_a_query_aborts_the_root_wherever_it_arose,
@@ -182,6 +199,8 @@ macro_rules! __with_cases {
                 [] a_callee_that_waits_for_its_callers_lock_fails_and_names_both,
                 [] a_callee_that_waits_for_the_lock_of_a_caller_further_up_fails_too,
                 [server] callees_may_wait_for_a_stranger_and_hide_no_wait_for_a_caller,
+                [server] a_callee_whose_caller_has_only_read_may_wait_for_a_stranger_that_has_too,
+                [server] a_callee_that_waits_for_a_row_its_caller_has_only_read_fails,
                 [] a_callee_reads_what_was_committed_and_not_its_callers_work,
                 [bounded] n_callers_on_a_pool_of_n_are_told_instead_of_stalling,
                 [bounded] callers_that_keep_the_pools_last_connection_are_told_too,

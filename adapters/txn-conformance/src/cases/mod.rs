@@ -2,6 +2,8 @@
 
 mod commits;
 mod concurrency;
+mod disguises;
+mod enlistment;
 mod failed_statements;
 mod handles;
 mod hooks;

@@ -193,7 +193,7 @@ pub(super) async fn a_timeout_loses_only_its_own_scope(lab: &Lab) {
 }
 
 pub(super) async fn two_databases_under_a_coordinator_share_one_fate(lab: &Lab) {
-    let other = Lab::new(lab.dialect, lab.fixture.another().await).await;
+    let other = lab.another().await;
     let coordinator = Coordinator::builder("sandbox")
         .resource("one", lab.db.recoverable())
         .resource("other", other.db.recoverable())

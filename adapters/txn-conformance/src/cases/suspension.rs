@@ -74,6 +74,46 @@ pub(super) async fn callees_may_wait_for_a_stranger_and_hide_no_wait_for_a_calle
     assert_eq!(lab.balances().await, [101, 116]);
 }
 
+/// Reads an account under a shared lock. MariaDB gives every such reader the transaction id 0.
+fn share(lab: &Lab, account: i64) -> String {
+    let lock = lab.dialect.pick_server("FOR SHARE", "LOCK IN SHARE MODE");
+    format!("SELECT cents AS n FROM account WHERE id = {account} {lock}")
+}
+
+pub(super) async fn a_callee_whose_caller_has_only_read_may_wait_for_a_stranger_that_has_too(
+    lab: &Lab,
+) {
+    let stranger = lab.rival().await;
+    for (name, callee) in named![audit, log] {
+        stranger.run("BEGIN").await.unwrap();
+        stranger.integer(&share(lab, 2)).await.unwrap();
+        let (db, read) = (lab.db.clone(), share(lab, 1));
+        let mut call = spawn(transfer(async move {
+            db.integer(&read).await?;
+            callee(db.deposit(2, 1)).await
+        }));
+        // Long enough for several looks at the server's locks.
+        let early = tokio::time::timeout(Duration::from_secs(2), &mut call).await;
+        stranger.run("COMMIT").await.unwrap();
+        assert!(early.is_err(), "{name} did not wait: {early:?}");
+        promptly("the callee has its lock", call).await.unwrap();
+    }
+    assert_eq!(lab.balances().await, [100, 102]);
+}
+
+pub(super) async fn a_callee_that_waits_for_a_row_its_caller_has_only_read_fails(lab: &Lab) {
+    for callee in [any!(audit), any!(log)] {
+        let (db, read) = (lab.db.clone(), share(lab, 1));
+        let call = spawn(transfer(async move {
+            db.integer(&read).await?;
+            Ok(callee(db.deposit(1, 1)).await)
+        }));
+        let result = promptly("the callee is refused", call).await.unwrap();
+        assert_kind(&result, ErrorKind::SelfDeadlock);
+    }
+    assert_eq!(lab.balances().await, [100, 100]);
+}
+
 pub(super) async fn a_callee_reads_what_was_committed_and_not_its_callers_work(lab: &Lab) {
     lab.outside.insert(1).await.unwrap();
     let result = transfer(async {

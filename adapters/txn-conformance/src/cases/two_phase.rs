@@ -28,10 +28,6 @@ fn coordinate(db: &Db, other: &dyn Recoverable) -> impl Future<Output = Coordina
     async { starting.await.unwrap() }
 }
 
-async fn another(lab: &Lab) -> Lab {
-    Lab::new(lab.dialect, lab.fixture.another().await).await
-}
-
 /// Checks that both databases have just `items`, and removes the second.
 async fn both_end_with(lab: &Lab, other: Lab, items: &[i64]) {
     other.check_pools().await;
@@ -61,7 +57,7 @@ async fn write_beside(vault: &Vault, db: &Db, id: i64) -> Result {
 pub(super) async fn a_second_database_with_no_coordinator_is_refused_and_nothing_commits(
     lab: &Lab,
 ) {
-    let other = another(lab).await;
+    let other = lab.another().await;
     let result = required(insert_into([&lab.db, &other.db], 1)).await;
     assert_kind(&result, ErrorKind::CannotPromote);
     assert_says(&result, &["coordinator"]);
@@ -69,7 +65,7 @@ pub(super) async fn a_second_database_with_no_coordinator_is_refused_and_nothing
 }
 
 pub(super) async fn two_databases_commit_and_roll_back_as_one(lab: &Lab) {
-    let other = another(lab).await;
+    let other = lab.another().await;
     let coordinator = coordinate(&lab.db, other.db.recoverable()).await;
     for (id, dbs) in [(1, [&lab.db, &other.db]), (2, [&other.db, &lab.db])] {
         required(insert_into(dbs, id)).await.unwrap();
@@ -86,7 +82,7 @@ pub(super) async fn two_databases_commit_and_roll_back_as_one(lab: &Lab) {
 }
 
 pub(super) async fn a_nested_rollback_reaches_both_databases(lab: &Lab) {
-    let other = another(lab).await;
+    let other = lab.another().await;
     let coordinator = coordinate(&lab.db, other.db.recoverable()).await;
     let dbs = [&lab.db, &other.db];
     let result = required(async {
@@ -101,7 +97,7 @@ pub(super) async fn a_nested_rollback_reaches_both_databases(lab: &Lab) {
 }
 
 pub(super) async fn a_database_that_cannot_prepare_rolls_back_both(lab: &Lab) {
-    let other = another(lab).await;
+    let other = lab.another().await;
     let child = "CREATE TABLE child (id BIGINT REFERENCES item DEFERRABLE INITIALLY DEFERRED)";
     other.outside.run(child).await.unwrap();
     let coordinator = coordinate(&lab.db, other.db.recoverable()).await;
@@ -117,7 +113,7 @@ pub(super) async fn a_database_that_cannot_prepare_rolls_back_both(lab: &Lab) {
 }
 
 pub(super) async fn a_second_database_that_cannot_prepare_is_refused(lab: &Lab) {
-    let other = another(lab).await;
+    let other = lab.another().await;
     let (first, second) = (durable(lab).await, durable(&other).await);
     let coordinator = coordinate(&first, second.recoverable()).await;
     let result = required(insert_into([&first, &second], 1)).await;
