@@ -5,6 +5,8 @@ mod diesel_api;
 mod fixtures;
 mod round_trips;
 mod sea_orm_api;
+#[cfg(unix)]
+mod setups;
 
 mod sqlx_postgres {
     txn_conformance::suite!(crate::fixtures::SqlxPostgres, postgres, async, bounded);
