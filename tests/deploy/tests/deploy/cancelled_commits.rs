@@ -1,0 +1,246 @@
+//! Someone else cancels `COMMIT`, `PREPARE TRANSACTION` or `COMMIT PREPARED`.
+
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use txn_core::{ErrorKind, Isolation, Scope};
+use txn_test_servers::{Kind, Server};
+
+use crate::support::Engine::{MariaDb, Postgres};
+use crate::support::*;
+
+/// Calls `strike` every millisecond during `work`, and collects what it gives.
+fn under_fire<T>(
+    strike: impl Fn() -> Vec<String> + Sync,
+    work: impl FnOnce() -> T,
+) -> (T, Vec<String>) {
+    struct Cease<'a>(&'a AtomicBool);
+    impl Drop for Cease<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Ordering::Relaxed);
+        }
+    }
+    let is_over = AtomicBool::new(false);
+    thread::scope(|threads| {
+        let cease = Cease(&is_over);
+        let striker = threads.spawn(|| {
+            let mut hit = Vec::new();
+            while !is_over.load(Ordering::Relaxed) {
+                hit.extend(strike());
+                pause(1);
+            }
+            hit
+        });
+        let result = work();
+        drop(cease);
+        (result, striker.join().unwrap())
+    })
+}
+
+/// Cancels one statement of the pair's logins that meets `condition`, and gives its text.
+fn cancel_one(pair: &Pair, admin: &Plain, condition: &str) -> Vec<String> {
+    let [first, second] = pair.stores.each_ref().map(|store| &store.login);
+    if pair.stores[0].engine == Postgres {
+        return admin.run(&format!(
+            "SELECT query, pg_cancel_backend(pid) FROM (SELECT * FROM pg_stat_activity
+             WHERE usename IN ('{first}', '{second}') AND {condition} ORDER BY random() LIMIT 1) one"
+        ));
+    }
+    let ids = admin.run(&format!(
+        "SELECT id FROM information_schema.processlist
+         WHERE user IN ('{first}', '{second}') AND {condition} ORDER BY RAND() LIMIT 1"
+    ));
+    let kill = |id: &String| admin.try_run(&format!("KILL QUERY {id}")).is_ok();
+    ids.into_iter().filter(kill).collect()
+}
+
+/// Runs one transaction while each statement that meets `condition` is cancelled.
+fn cancelling(
+    via: Via,
+    pair: &Pair,
+    condition: &str,
+    body: impl AsyncFnOnce() -> Outcome + Send,
+) -> (Outcome, String) {
+    let admin = Plain::connect(&pair.stores[0].admin_url);
+    let call = || {
+        let outcome = via.block_on(via.transaction(body()));
+        pair.settle();
+        outcome
+    };
+    let work = || thread::scope(|threads| threads.spawn(call).join().unwrap());
+    let (outcome, hit) = under_fire(|| cancel_one(pair, &admin, condition), work);
+    (outcome, hit.join("\n"))
+}
+
+/// Even ids go to both databases, and odd ones to the first alone.
+async fn commit_for_a_while(via: Via, pair: &Pair, worker: i64) -> Vec<(i64, Outcome)> {
+    let (started, mut answers) = (Instant::now(), Vec::new());
+    for id in worker * 1_000_000.. {
+        if started.elapsed() > Duration::from_secs(3) {
+            break;
+        }
+        let scope = Scope::default().isolation(Isolation::ReadCommitted);
+        let body = async {
+            match id % 2 {
+                0 => pair.insert(id).await,
+                _ => pair.dbs[0].insert(id).await,
+            }
+        };
+        answers.push((id, via.scope(scope, body).await));
+    }
+    answers
+}
+
+fn weather_a_storm(via: Via, pair: &Pair, active: &str) {
+    let admin = Plain::connect(&pair.stores[0].admin_url);
+    let work = || {
+        thread::scope(|threads| {
+            let start =
+                |worker| threads.spawn(move || via.block_on(commit_for_a_while(via, pair, worker)));
+            let workers = [1, 2, 3, 4].map(start);
+            Vec::from_iter(workers.into_iter().flat_map(|it| it.join().unwrap()))
+        })
+    };
+    let (answers, hit) = under_fire(|| cancel_one(pair, &admin, active), work);
+    pair.settle();
+
+    let [first, second] =
+        (pair.stores.each_ref()).map(|it| HashSet::<i64>::from_iter(it.committed()));
+    let is_split = |id: &i64| id % 2 == 0 && first.contains(id) != second.contains(id);
+    let splits = answers.iter().filter(|(id, _)| is_split(id)).count();
+    let is_false =
+        |(id, it): &&(i64, Outcome)| !is_in_doubt(it) && it.is_ok() != first.contains(id);
+    let lies: Vec<_> = answers.iter().filter(is_false).collect();
+    let doubts = answers.iter().filter(|(_, it)| is_in_doubt(it)).count();
+    let counts = format!(
+        "{via:?}: {} calls, {} cancels, {} committed, {doubts} in doubt, {} false, {splits} split",
+        answers.len(),
+        hit.len(),
+        first.len(),
+        lies.len(),
+    );
+    println!("{counts}");
+    assert!(
+        lies.is_empty() && splits == 0,
+        "{counts}; first: {:?}",
+        lies.first()
+    );
+    assert!(
+        answers.iter().any(|(_, it)| it.is_err()),
+        "no cancel landed: {counts}"
+    );
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+fn a_storm_of_cancels_gives_no_false_answer_and_no_split() {
+    // Logging a statement's duration is where a cancel can land after the commit.
+    let server = Server::start_with(Kind::Postgres, &[("log_min_duration_statement", "0")]);
+    each(Via::drivers(&[Postgres]), async move |via| {
+        let stores = [Store::on(&server.url()), Store::on(&server.url())];
+        weather_a_storm(via, &Pair::on(via, stores, 4).await, "state = 'active'");
+    });
+}
+
+#[test]
+#[ignore = "needs MariaDB; run scripts/test"]
+fn a_storm_of_killed_queries_gives_no_false_answer_and_no_split() {
+    each_with(
+        Via::drivers(&[MariaDb]),
+        &[true, false],
+        async |via, holder_has_xa| {
+            let stores = [Store::new(MariaDb), Store::new(MariaDb)];
+            let mut holder = Handle::open(via, &stores[0].url, 4).await;
+            if !holder_has_xa {
+                holder = holder.without_xa();
+            }
+            let dbs = [holder, Handle::open(via, &stores[1].url, 4).await];
+            weather_a_storm(via, &Pair::with(stores, dbs).await, "command = 'Query'");
+        },
+    );
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+fn a_commit_or_prepare_that_is_cancelled_in_a_deferred_trigger_keeps_nothing() {
+    each_with(Via::drivers(&[Postgres]), &[0, 1], async |via, slow| {
+        let pair = Pair::new(via).await;
+        pair.stores[slow].at_commit("PERFORM pg_sleep(25)");
+        let asleep = "wait_event = 'PgSleep'";
+
+        let (both, _) = cancelling(via, &pair, asleep, async || pair.insert(1).await);
+        let (one, _) = cancelling(via, &pair, asleep, async || pair.dbs[slow].insert(2).await);
+
+        for outcome in [both, one] {
+            // The server is there to be asked, so no doubt is left.
+            assert!(outcome.is_err() && !is_in_doubt(&outcome), "{outcome:?}");
+        }
+        assert_eq!([pair.has(1), pair.has(2)], [[false; 2]; 2]);
+        assert!(!pair.stores.iter().any(|store| store.is_taken(1)));
+    });
+}
+
+/// From its return, the restricted logins' commits wait for ever.
+async fn pair_without_its_standby(via: Via, primary: &Server) -> Pair {
+    let pair = Pair::on(
+        via,
+        [Store::on(&primary.url()), Store::on(&primary.url())],
+        1,
+    )
+    .await;
+    for db in &pair.dbs {
+        db.run("SET synchronous_commit = on").await.unwrap();
+    }
+    pair
+}
+
+fn primary_whose_standby_has_stopped() -> Server {
+    // Sessions wait only if they ask to, so that a test can make its tables.
+    let primary = Server::start_with(Kind::Postgres, &[("synchronous_commit", "local")]);
+    primary.synchronous_standby().kill();
+    primary
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Release {
+    Cancel,
+    Timeout,
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+fn a_wait_for_a_stopped_standby_is_never_taken_for_a_rollback() {
+    let primary = primary_whose_standby_has_stopped();
+    let releases = [Release::Cancel, Release::Timeout];
+    each_with(
+        Via::drivers(&[Postgres]),
+        &releases,
+        async move |via, release| {
+            let pair = pair_without_its_standby(via, &primary).await;
+            let waiting = "wait_event = 'SyncRep'";
+            match release {
+                Release::Cancel => {
+                    let (one, hit) =
+                        cancelling(via, &pair, waiting, async || pair.dbs[0].insert(1).await);
+                    assert!(hit.contains("COMMIT"), "{hit}");
+                    assert!(pair.stores[0].has(1));
+                    assert!(one.is_ok() || is_in_doubt(&one), "{one:?}");
+
+                    let (both, hit) =
+                        cancelling(via, &pair, waiting, async || pair.insert(2).await);
+                    assert!(hit.contains("PREPARE TRANSACTION"), "{hit}");
+                    assert_truthful(&both, pair.has(2));
+                    assert!(both.is_err() || hit.contains("COMMIT PREPARED"), "{hit}");
+                }
+                // A cancel of txn's own would turn the wait into an `Ok` that no standby has.
+                Release::Timeout => {
+                    let scope = Scope::default().timeout(Duration::from_secs(2));
+                    let outcome = via.scope(scope, pair.dbs[0].insert(1)).await;
+                    assert_kind(&outcome, ErrorKind::InDoubt);
+                }
+            }
+        },
+    );
+}

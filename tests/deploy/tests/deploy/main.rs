@@ -1,0 +1,16 @@
+//! The promise in production set-ups: under cancels, roles, poolers, balancers and clusters.
+
+mod bystanders;
+mod cancelled_commits;
+mod durability;
+mod fuzz;
+mod lifetime;
+mod lost_sessions;
+mod reports;
+mod roles;
+mod session_changes;
+mod streams;
+mod support;
+mod timeout_settings;
+mod timeouts;
+mod without_xa;
