@@ -50,14 +50,14 @@ impl Fault {
     /// Those that take seconds, or hold up a caller for as long, are rare.
     pub(super) fn weight(self) -> usize {
         match self {
-            Fault::Cancel => 440,
+            Fault::Cancel => 460,
             Fault::KillSession => 260,
-            Fault::Cut => 250,
-            Fault::KillTeller => 30,
-            Fault::Silence => 8,
-            Fault::Restart => 5,
-            Fault::KillRecoverer => 4,
-            Fault::Promote => 3,
+            Fault::Cut => 245,
+            Fault::KillTeller => 20,
+            Fault::Silence => 6,
+            Fault::Restart => 4,
+            Fault::KillRecoverer => 3,
+            Fault::Promote => 2,
             Fault::PromoteAfterOutage | Fault::PromoteAfterCancel => 1,
         }
     }

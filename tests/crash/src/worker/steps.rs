@@ -2,6 +2,7 @@
 
 use std::sync::{Condvar, Mutex};
 
+use txn_core::Error;
 use txn_core::observer::{Event, Observer};
 
 enum Gate {
@@ -40,6 +41,12 @@ pub(super) fn reach(reached: &str) {
 pub(super) struct Steps;
 
 impl Observer for Steps {
+    /// Standard error is not buffered, so its pieces would land inside other threads' lines.
+    fn error(&self, error: &Error) -> bool {
+        println!("txn: {error}");
+        true
+    }
+
     fn event(&self, event: &Event<'_>) {
         match event {
             Event::TwoPhase { step, resource, .. } => reach(&format!("commit {step:?} {resource}")),
