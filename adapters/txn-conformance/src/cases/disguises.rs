@@ -120,19 +120,18 @@ pub(super) async fn in_read_only_a_commit_after_a_query_is_an_error_like_any_oth
         });
         assert_says(&result.await, &["transaction"]);
 
-        let ignored = read_only(async {
-            let before = lab.db.balance(1).await?;
-            let _ = lab.db.run(sql).await;
+        let _ = read_only(async {
+            let before = lab.db.balance(1).await.unwrap();
+            let ending = lab.db.run(sql).await;
             // Where readers take locks, this fails for as long as the transaction lasts.
             let _ = rival.deposit(1, 10).await;
-            let after = lab.db.balance(1).await;
-            let _ = lab.db.insert(1).await;
-            Ok(after.is_ok_and(|after| after != before))
-        });
-        assert!(
-            !matches!(ignored.await, Ok(true)),
-            "`Ok` from two snapshots"
-        );
+            if let Ok(after) = lab.db.balance(1).await {
+                assert!(ending.is_err(), "the ending went unnoticed");
+                assert_eq!(after, before, "a read from outside the transaction");
+            }
+            lab.db.insert(1).await
+        })
+        .await;
         assert_eq!(lab.committed().await, NOTHING);
     }
 }

@@ -26,6 +26,7 @@ const SAMPLE: &[&str] = &[
     "savepoints::nested_scopes_fail_alone_at_any_depth",
     "suspension::a_callee_that_waits_for_the_lock_of_a_caller_further_up_fails_too",
     "timeouts::a_roots_timeout_stops_the_statement_and_frees_the_locks",
+    "two_phase::as_the_holder_it_tells_recovery_how_to_finish_a_branch",
     "two_phase::as_a_branch_left_prepared_it_is_finished_by_recovery",
 ];
 
