@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use fastrand::Rng;
 use txn_core::{ErrorKind, Isolation, Scope};
 use txn_test_servers::{Kind, Server};
 
@@ -13,7 +14,7 @@ use crate::support::*;
 
 /// Calls `strike` every millisecond during `work`, and collects what it gives.
 fn under_fire<T>(
-    strike: impl Fn() -> Vec<String> + Sync,
+    mut strike: impl FnMut() -> Vec<String> + Send,
     work: impl FnOnce() -> T,
 ) -> (T, Vec<String>) {
     struct Cease<'a>(&'a AtomicBool);
@@ -39,21 +40,31 @@ fn under_fire<T>(
     })
 }
 
-/// Cancels one statement of the pair's logins that meets `condition`, and gives its text.
-fn cancel_one(pair: &Pair, admin: &Plain, condition: &str) -> Vec<String> {
+/// Cancels the statements of the pair's logins that meet `condition`, and gives their texts.
+fn cancel_where(pair: &Pair, admin: &Plain, condition: &str) -> Vec<String> {
     let [first, second] = pair.stores.each_ref().map(|store| &store.login);
-    if pair.stores[0].engine == Postgres {
-        return admin.run(&format!(
-            "SELECT query, pg_cancel_backend(pid) FROM (SELECT * FROM pg_stat_activity
-             WHERE usename IN ('{first}', '{second}') AND {condition} ORDER BY random() LIMIT 1) one"
-        ));
-    }
-    let ids = admin.run(&format!(
-        "SELECT id FROM information_schema.processlist
-         WHERE user IN ('{first}', '{second}') AND {condition} ORDER BY RAND() LIMIT 1"
-    ));
-    let kill = |id: &String| admin.try_run(&format!("KILL QUERY {id}")).is_ok();
-    ids.into_iter().filter(kill).collect()
+    admin.run(&format!(
+        "SELECT query, pg_cancel_backend(pid) FROM pg_stat_activity
+         WHERE usename IN ('{first}', '{second}') AND state = 'active' AND {condition}"
+    ))
+}
+
+/// Cancels a random session of the pair each millisecond, for a while. The server keeps the pace,
+/// which a client on a busy machine cannot.
+fn cancel_at_random(pair: &Pair, rng: &mut Rng) {
+    let (store, sessions) = (
+        &pair.stores[0],
+        pair.stores.each_ref().map(Store::sessions).concat(),
+    );
+    let cancel = |session| match store.engine {
+        Postgres => format!("SELECT pg_cancel_backend({session}), pg_sleep(0.001);"),
+        _ => format!("KILL QUERY {session}; DO SLEEP(0.001);"),
+    };
+    let volley: String = (0..100)
+        .filter_map(|_| rng.choice(&sessions))
+        .map(cancel)
+        .collect();
+    let _a_session_may_have_gone = store.admin.try_run(&volley);
 }
 
 /// Runs one transaction while each statement that meets `condition` is cancelled.
@@ -70,15 +81,16 @@ fn cancelling(
         outcome
     };
     let work = || thread::scope(|threads| threads.spawn(call).join().unwrap());
-    let (outcome, hit) = under_fire(|| cancel_one(pair, &admin, condition), work);
+    let (outcome, hit) = under_fire(|| cancel_where(pair, &admin, condition), work);
     (outcome, hit.join("\n"))
 }
 
 /// Even ids go to both databases, and odd ones to the first alone.
 async fn commit_for_a_while(via: Via, pair: &Pair, worker: i64) -> Vec<(i64, Outcome)> {
-    let (started, mut answers) = (Instant::now(), Vec::new());
+    let (started, mut answers) = (Instant::now(), Vec::<(i64, Outcome)>::new());
     for id in worker * 1_000_000.. {
-        if started.elapsed() > Duration::from_secs(3) {
+        let was_hit = answers.iter().any(|(_, it)| it.is_err());
+        if started.elapsed() > Duration::from_secs(if was_hit { 2 } else { 20 }) {
             break;
         }
         let scope = Scope::default().isolation(Isolation::ReadCommitted);
@@ -93,8 +105,8 @@ async fn commit_for_a_while(via: Via, pair: &Pair, worker: i64) -> Vec<(i64, Out
     answers
 }
 
-fn weather_a_storm(via: Via, pair: &Pair, active: &str) {
-    let admin = Plain::connect(&pair.stores[0].admin_url);
+fn weather_a_storm(via: Via, pair: &Pair) {
+    let mut rng = Rng::with_seed(1);
     let work = || {
         thread::scope(|threads| {
             let start =
@@ -103,7 +115,11 @@ fn weather_a_storm(via: Via, pair: &Pair, active: &str) {
             Vec::from_iter(workers.into_iter().flat_map(|it| it.join().unwrap()))
         })
     };
-    let (answers, hit) = under_fire(|| cancel_one(pair, &admin, active), work);
+    let strike = || {
+        cancel_at_random(pair, &mut rng);
+        Vec::new()
+    };
+    let (answers, _) = under_fire(strike, work);
     pair.settle();
 
     let [first, second] =
@@ -115,9 +131,8 @@ fn weather_a_storm(via: Via, pair: &Pair, active: &str) {
     let lies: Vec<_> = answers.iter().filter(is_false).collect();
     let doubts = answers.iter().filter(|(_, it)| is_in_doubt(it)).count();
     let counts = format!(
-        "{via:?}: {} calls, {} cancels, {} committed, {doubts} in doubt, {} false, {splits} split",
+        "{via:?}: {} calls, {} committed, {doubts} in doubt, {} false, {splits} split",
         answers.len(),
-        hit.len(),
         first.len(),
         lies.len(),
     );
@@ -133,14 +148,70 @@ fn weather_a_storm(via: Via, pair: &Pair, active: &str) {
     );
 }
 
+/// A cancel that comes during a flush is raised when the statement's duration is logged, after the
+/// commit. `commit_delay` makes the flush last this long.
+fn server_that_logs_and_flushes_slowly(micros: &str) -> Server {
+    let settings = [
+        ("log_min_duration_statement", "0"),
+        ("fsync", "on"),
+        ("commit_siblings", "0"),
+        ("commit_delay", micros),
+    ];
+    Server::start_with(Kind::Postgres, &settings)
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+fn a_cancel_that_is_raised_after_its_statement_took_effect_is_not_taken_for_a_rollback() {
+    let server = server_that_logs_and_flushes_slowly("0");
+    let steps = [
+        ("COMMIT", 1),
+        ("COMMIT", 2),
+        ("PREPARE TRANSACTION", 2),
+        ("COMMIT PREPARED", 2),
+    ];
+    each_with(
+        Via::drivers(&[Postgres]),
+        &steps,
+        async move |via, (step, databases)| {
+            let stores = [Store::on(&server.url()), Store::on(&server.url())];
+            let slow = &stores[usize::from(step != "COMMIT")];
+            slow.admin.run(&format!(
+                "ALTER ROLE {} SET commit_delay = 100000",
+                slow.login
+            ));
+            let in_the_flush = format!(
+                "usename = '{}' AND query LIKE '%{step}%' AND query_start < now() - interval '20 ms'",
+                slow.login
+            );
+            let pair = Pair::on(via, stores, 1).await;
+
+            // Another session's flush may cover this one's, and leave nothing to cancel.
+            let was_hit = (1..50).any(|id| {
+                let (outcome, hit) =
+                    cancelling(via, &pair, &in_the_flush, async || match databases {
+                        1 => pair.dbs[0].insert(id).await,
+                        _ => pair.insert(id).await,
+                    });
+                let [first, second] = pair.has(id);
+                assert_truthful(
+                    &outcome,
+                    [first, if databases == 1 { first } else { second }],
+                );
+                !hit.is_empty()
+            });
+            assert!(was_hit);
+        },
+    );
+}
+
 #[test]
 #[ignore = "needs PostgreSQL; run scripts/test"]
 fn a_storm_of_cancels_gives_no_false_answer_and_no_split() {
-    // Logging a statement's duration is where a cancel can land after the commit.
-    let server = Server::start_with(Kind::Postgres, &[("log_min_duration_statement", "0")]);
+    let server = server_that_logs_and_flushes_slowly("1000");
     each(Via::drivers(&[Postgres]), async move |via| {
         let stores = [Store::on(&server.url()), Store::on(&server.url())];
-        weather_a_storm(via, &Pair::on(via, stores, 4).await, "state = 'active'");
+        weather_a_storm(via, &Pair::on(via, stores, 4).await);
     });
 }
 
@@ -157,7 +228,7 @@ fn a_storm_of_killed_queries_gives_no_false_answer_and_no_split() {
                 holder = holder.without_xa();
             }
             let dbs = [holder, Handle::open(via, &stores[1].url, 4).await];
-            weather_a_storm(via, &Pair::with(stores, dbs).await, "command = 'Query'");
+            weather_a_storm(via, &Pair::with(stores, dbs).await);
         },
     );
 }

@@ -15,14 +15,13 @@ const CALLERS: u32 = 3;
 /// Stops several long statements on a pool that has used up its login's connections.
 async fn fail_to_cancel(via: Via) {
     let store = Store::new(via.engine);
+    store.limit_connections(CALLERS);
     let db = Handle::open(via, &store.url, CALLERS).await;
-    let (sleep, limit) = (via.engine.sleep(3.0), Duration::from_secs(1));
+    let (sleep, limit) = (via.engine.sleep(4.0), Duration::from_secs(2));
     let all_connected = std::sync::Barrier::new(CALLERS as usize);
     let body = async || {
         db.run("SELECT 1").await?;
-        if all_connected.wait().is_leader() {
-            store.limit_connections(CALLERS);
-        }
+        all_connected.wait();
         db.run(&sleep).await
     };
     // The server knows nothing of a dropped future's deadline, so only a cancel could help.

@@ -1,6 +1,5 @@
 //! A timeout returns and frees its locks even with no connection to send a cancel on.
 
-use std::thread;
 use std::time::{Duration, Instant};
 
 use txn_core::{ErrorKind, Mode, Scope};
@@ -56,12 +55,9 @@ async fn perform(via: Via, db: &Handle, work: Work) -> Outcome {
 }
 
 async fn assert_stopped_promptly(via: Via, store: &Store, db: &Handle, work: Work) {
+    db.run("SELECT 1").await.unwrap();
     let rival = Plain::connect(&store.admin_url);
     rival.run("BEGIN; INSERT INTO item VALUES (2)");
-    thread::spawn(move || {
-        pause(25_000);
-        drop(rival);
-    });
     let scope = match work {
         Work::LongStatementInATimedNestedScope => Scope::default(),
         _ => Scope::default().timeout(LIMIT),
@@ -80,6 +76,8 @@ async fn assert_stopped_promptly(via: Via, store: &Store, db: &Handle, work: Wor
         "returned after {returned:?}; locks freed: {is_freed}"
     );
     assert_kind(&outcome, ErrorKind::TimedOut);
+    // The server may still count a connection that has just been closed.
+    store.limit_connections(10);
     via.transaction(db.insert(3)).await.unwrap();
     assert_eq!(store.committed(), [3]);
 }
@@ -97,9 +95,8 @@ fn a_timeout_frees_its_locks_behind_a_full_pgbouncer() {
 
 async fn at_the_connection_limit(via: Via, work: Work) {
     let store = Store::new(via.engine);
-    let db = Handle::open(via, &store.url, 1).await;
-    db.run("SELECT 1").await.unwrap();
     store.limit_connections(1);
+    let db = Handle::open(via, &store.url, 1).await;
     assert_stopped_promptly(via, &store, &db, work).await;
 }
 

@@ -83,7 +83,7 @@ fn a_handle_without_xa_sends_none_and_leaves_its_source_as_it_was() {
         let db = with_xa.without_xa();
         via.transaction(db.insert(1)).await.unwrap();
         via.transaction(db.insert(1)).await.unwrap_err();
-        assert!(!proxy.sent().contains("XA "), "{}", proxy.sent());
+        assert!(!proxy.sent().contains("XA "));
 
         via.transaction(with_xa.insert(2)).await.unwrap();
         assert!(proxy.sent().contains("XA START"));

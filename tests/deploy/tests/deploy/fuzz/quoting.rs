@@ -4,34 +4,10 @@ use fastrand::Rng;
 
 use crate::support::Engine::{self, MariaDb, Postgres, Sqlite};
 
+#[rustfmt::skip]
 const BAIT: &[&str] = &[
-    "'",
-    "'",
-    "\\",
-    "\\",
-    "\"",
-    "`",
-    "]",
-    "[",
-    ";",
-    "--",
-    "-- ",
-    "#",
-    "/*",
-    "*/",
-    "/*!",
-    "$$",
-    "$a$",
-    "\n",
-    "\r",
-    "é",
-    "E'",
-    " ",
-    "; COMMIT; ",
-    "; ROLLBACK; ",
-    "; END; ",
-    "; BEGIN; ",
-    "; SET autocommit = 0; ",
+    "'", "\\", "\"", "`", "]", "[", ";", "--", "-- ", "#", "/*", "*/", "/*!", "$$", "$a$", "\n", "\r",
+    "é", "E'", " ", "; COMMIT; ", "; ROLLBACK; ", "; END; ", "; BEGIN; ", "; SET autocommit = 0; ",
     "; DROP TABLE IF EXISTS absent; ",
 ];
 
@@ -48,7 +24,12 @@ pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
 }
 
 fn bait(rng: &mut Rng) -> String {
-    (0..rng.usize(..4)).map(|_| pick(rng, BAIT)).collect()
+    let length = rng.usize(..4);
+    let piece = |_| {
+        let choices = pick(rng, &[BAIT, BAIT, &["'", "\\"]]);
+        pick(rng, choices)
+    };
+    (0..length).map(piece).collect()
 }
 
 fn quote(rng: &mut Rng, mark: char, backslash_escapes: bool) -> String {
@@ -91,7 +72,7 @@ impl Quoting {
     pub fn statement(self) -> String {
         match self.engine {
             Postgres => format!(
-                "SET escape_string_warning = off; SET standard_conforming_strings = {}",
+                "SET standard_conforming_strings = {}",
                 !self.backslash_escapes
             ),
             MariaDb => {

@@ -119,6 +119,26 @@ fn lookalikes(engine: Engine) -> &'static [&'static str] {
     }
 }
 
+enum Piece {
+    Query,
+    Write,
+    Lookalike,
+    ChangeOfQuoting,
+    Control,
+}
+
+impl Piece {
+    fn random(rng: &mut Rng) -> Piece {
+        match rng.u8(..20) {
+            0..7 => Piece::Query,
+            7..11 => Piece::Write,
+            11..15 => Piece::Lookalike,
+            15 => Piece::ChangeOfQuoting,
+            _ => Piece::Control,
+        }
+    }
+}
+
 pub struct Script {
     pub text: String,
     /// The session's, which the text may not have been written for.
@@ -138,27 +158,32 @@ impl Script {
             quoting
         };
         let (mut text, mut has_control) = (style.gap(rng), false);
-        for position in 0..rng.usize(1..=4) {
+        // Control that follows quoted text is where a reader's mistake costs most.
+        let pieces = match rng.u8(..3) {
+            0 => vec![Piece::Query, Piece::Control],
+            _ => (0..rng.usize(1..=4)).map(|_| Piece::random(rng)).collect(),
+        };
+        for (position, piece) in pieces.into_iter().enumerate() {
             if position > 0 {
                 text += pick(rng, &[";", ";", ";", " ;"]);
                 text += &style.gap(rng);
             }
-            text += &match rng.u8(..20) {
-                0..8 => query(rng, style),
-                8..11 => spell(
+            text += &match piece {
+                Piece::Query => query(rng, style),
+                Piece::Write => spell(
                     rng,
                     style,
                     &format!("INSERT INTO item VALUES ({})", ids.next().unwrap()),
                 ),
-                11..14 => {
+                Piece::Lookalike => {
                     let words = pick(rng, lookalikes(engine));
                     spell(rng, style, words)
                 }
-                14 => {
+                Piece::ChangeOfQuoting => {
                     style = Quoting::random(rng, engine);
                     style.statement()
                 }
-                _ => {
+                Piece::Control => {
                     has_control = true;
                     let choices = pick(rng, &[COMMON_CONTROL, control(engine)]);
                     let words = pick(rng, choices);

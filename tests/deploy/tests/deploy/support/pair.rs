@@ -1,9 +1,12 @@
 //! Two databases under one coordinator.
 
+use std::time::Duration;
+
 use txn_core::Coordinator;
+use txn_core::two_phase::{Report, Standing};
 use txn_test_servers::unique_name;
 
-use super::{Handle, Outcome, Store, Via, eventually};
+use super::{Handle, Outcome, Store, Via, within};
 
 /// The first database holds the decision if it is written first, and the second prepares.
 pub struct Pair {
@@ -53,12 +56,23 @@ impl Pair {
         self.stores.each_ref().map(|store| store.has(id))
     }
 
-    /// Recovers until nothing is left.
+    /// Recovers until nothing is left, and fails at once on a split that recovery finds.
     #[track_caller]
     pub fn settle(&self) {
-        eventually("recovery finished everything", || {
-            let report = self.coordinator.recover().wait().unwrap();
-            report.unresolved.is_empty() && report.errors.is_empty()
+        let mut report = Report::default();
+        let is_clear = |it: &Report| it.unresolved.is_empty() && it.errors.is_empty();
+        within(Duration::from_secs(15), || {
+            report = self.coordinator.recover().wait().unwrap();
+            is_clear(&report)
+                || report
+                    .unresolved
+                    .iter()
+                    .any(|it| it.standing == Standing::Damaged)
         });
+        assert!(
+            is_clear(&report),
+            "{} left: {report:?}",
+            report.unresolved.len()
+        );
     }
 }

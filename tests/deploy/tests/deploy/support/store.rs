@@ -113,6 +113,7 @@ impl Store {
         })
     }
 
+    /// MariaDB counts only the connections that are opened afterwards.
     pub fn limit_connections(&self, limit: u32) {
         let login = &self.login;
         self.admin.run(&match self.engine {
