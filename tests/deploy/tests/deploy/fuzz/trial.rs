@@ -13,8 +13,9 @@ use super::script::{Script, schema};
 use crate::support::Engine::{MariaDb, Sqlite};
 use crate::support::*;
 
-/// Each trial has items of its own: one written before the script, one after, and the script's.
+/// Each trial has items of its own: the body's two, the script's, and the next borrower's.
 const ITEMS: i64 = 10;
+const UNSYNCED: &str = "PRAGMA synchronous = OFF";
 
 #[derive(Default)]
 pub struct Tally {
@@ -80,6 +81,7 @@ struct Rehearsal {
 
 pub struct Bench {
     via: Via,
+    has_xa: bool,
     db: Handle,
     store: Store,
     stage: Store,
@@ -96,22 +98,29 @@ fn items(connection: &Plain, ids: &Range<i64>) -> BTreeSet<i64> {
     connection.numbers(&sql).into_iter().collect()
 }
 
+async fn open(via: Via, store: &Store, has_xa: bool) -> Handle {
+    let mut settings = Settings::size(1);
+    if via.engine == Sqlite {
+        settings = settings.on_connect(UNSYNCED);
+    }
+    let db = Handle::open_with(via, &store.url, settings).await;
+    if has_xa { db } else { db.without_xa() }
+}
+
 impl Bench {
     pub async fn new(via: Via, has_xa: bool) -> Bench {
         let [store, stage] = [(); 2].map(|()| Store::new(via.engine));
-        let mut settings = Settings::size(1);
         for store in [&store, &stage] {
             store.admin.run(schema(via.engine));
         }
         if via.engine == Sqlite {
-            settings = settings.on_connect("PRAGMA synchronous = OFF");
-            stage.admin.run("PRAGMA synchronous = OFF");
+            stage.admin.run(UNSYNCED);
         }
-        let db = Handle::open_with(via, &store.url, settings).await;
-        let db = if has_xa { db } else { db.without_xa() };
+        let db = open(via, &store, has_xa).await;
         let (seen, tally) = Default::default();
         Bench {
             via,
+            has_xa,
             db,
             store,
             stage,
@@ -154,10 +163,20 @@ impl Bench {
                     .await
             }
         };
+        let fault = fault.or(self.borrow_again(ids.end - 1).await);
         self.tally.scripts += 1;
-        self.tally
-            .faults
-            .extend(fault.map(|fault| format!("{label}: {fault}")));
+        if let Some(fault) = fault {
+            self.tally.faults.push(format!("{label}: {fault}"));
+            // So that what it left on the connection is not blamed on later scripts.
+            self.db = open(self.via, &self.store, self.has_xa).await;
+        }
+    }
+
+    /// Whatever the script left on the pool's only connection, the next write must commit.
+    async fn borrow_again(&mut self, id: i64) -> Option<String> {
+        let outcome = self.db.insert(id).await;
+        let is_lost = self.look(&(id..id + 1)).is_empty();
+        is_lost.then(|| format!("the next borrower's write gave {outcome:?} and is not committed"))
     }
 
     fn rehearse(&self, script: &Script, ids: &Range<i64>, route: Route) -> Rehearsal {
@@ -256,28 +275,16 @@ impl Bench {
         ids: &Range<i64>,
         rehearsal: &Rehearsal,
     ) -> Option<String> {
-        let (db, after) = (&self.db, ids.start + 1);
-        let mut acknowledged = BTreeSet::new();
-        if unless_it_hangs(&script.text, db.run(&script.text))
-            .await
-            .is_ok()
-            && rehearsal.succeeded
-        {
-            // A Diesel guard may open a transaction of its own, which ends when it is dropped.
-            let owed = if self.via.is_blocking() {
-                &rehearsal.committed
-            } else {
-                &rehearsal.written
-            };
-            acknowledged.extend(owed);
-        }
-        if let Err(error) = db.insert(after).await {
-            return Some(format!("the next borrower got `{error}`"));
-        }
-        acknowledged.insert(after);
+        let outcome = unless_it_hangs(&script.text, self.db.run(&script.text)).await;
         let found = self.look(ids);
-        let is_kept = acknowledged.is_subset(&found);
-        (!is_kept).then(|| format!("Ok, but of {acknowledged:?} only {found:?} are committed"))
+        // A Diesel guard may open a transaction of its own, which ends when it is dropped.
+        let owed = if self.via.is_blocking() {
+            &rehearsal.committed
+        } else {
+            &rehearsal.written
+        };
+        let is_lost = outcome.is_ok() && rehearsal.succeeded && !owed.is_subset(&found);
+        is_lost.then(|| format!("Ok, but of {owed:?} only {found:?} are committed"))
     }
 
     /// A transaction that was left open could have been committed by a later trial.

@@ -103,7 +103,7 @@ impl Handle {
 
     pub async fn run(&self, sql: &str) -> Outcome {
         dispatch!(self, db =>
-            drop(sqlx::raw_sql(AssertSqlSafe(sql)).execute(db).await?),
+            sqlx::raw_sql(AssertSqlSafe(sql)).execute(db).await.map(drop)?,
             db.connection()?.batch_execute(sql)?
         );
         Ok(())
@@ -112,7 +112,10 @@ impl Handle {
     /// Sends `sql` on the driver's own connection, where txn cannot refuse it.
     pub async fn run_raw(&self, sql: &str) -> Outcome {
         dispatch!(self, db =>
-            drop(sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut *db.connection().await?).await?),
+            {
+                let mut connection = db.connection().await?;
+                sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut *connection).await?;
+            },
             (*db.connection()?).batch_execute(sql)?
         );
         Ok(())
