@@ -172,10 +172,3 @@ fn sea_orm_has_the_limit_too() {
         assert!(!store.has(1));
     });
 }
-
-trait Pending: Clone {
-    fn with_stream_limit(&self, _: usize) -> Self {
-        self.clone()
-    }
-}
-impl<T: Clone> Pending for T {}

@@ -352,10 +352,3 @@ fn sea_orm_works_without_xa() {
         },
     );
 }
-
-trait Pending: Clone {
-    fn without_xa(&self) -> Self {
-        self.clone()
-    }
-}
-impl<T: Clone> Pending for T {}

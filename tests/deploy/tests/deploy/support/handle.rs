@@ -200,10 +200,3 @@ fn diesel<C: txn_diesel::DbConnection>(url: &str, settings: Settings) -> txn_die
     });
     builder.open(url).unwrap()
 }
-
-trait Pending: Clone {
-    fn without_xa(&self) -> Self {
-        self.clone()
-    }
-}
-impl<T: Clone> Pending for T {}
