@@ -39,14 +39,8 @@ impl Layout {
     /// Rows that never last, and serve only for their locks. No text is empty, which a session can
     /// have MariaDB take for null.
     pub fn insert_markers(&self, receipts: &[u64]) -> String {
-        let row = |it| format!("('marker.{it}', '-', 0, 0, '-')");
+        let row = |it: &u64| format!("('{}', '-', 0, 0, '-')", marker_id(*it));
         self.insert(&receipts.iter().map(row).collect::<Vec<_>>().join(","))
-    }
-
-    /// A write that leaves nothing behind but a lock, until its transaction ends.
-    pub fn touch_marker(&self, receipt: u64) -> String {
-        let delete = self.delete(&[format!("marker.{receipt}")]);
-        format!("{};{delete}", self.insert_markers(&[receipt]))
     }
 
     pub fn delete(&self, ids: &[String]) -> String {
@@ -56,4 +50,9 @@ impl Layout {
             ids.join("','")
         )
     }
+}
+
+/// The id of the row that stands for a MySQL branch's receipt.
+pub(crate) fn marker_id(receipt: u64) -> String {
+    format!("marker.{receipt}")
 }

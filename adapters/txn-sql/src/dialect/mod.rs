@@ -13,7 +13,7 @@ use std::time::Duration;
 use txn_core::Isolation;
 use txn_core::two_phase::{BranchId, Decision, Resolution};
 
-pub(crate) use self::decisions::Layout;
+pub(crate) use self::decisions::{Layout, marker_id};
 pub(crate) use self::mysql::{lone_xid, read_lone_xid};
 pub(crate) use self::script::Script;
 use crate::error::{Origin, SqlError};
@@ -219,6 +219,17 @@ pub(crate) trait Rules: Sync {
     fn delete_decisions(&self, layout: &Layout, ids: &[String]) -> String {
         layout.delete(ids)
     }
+
+    /// Deletes a row that this transaction has just inserted, or fails.
+    fn take_back(&self, layout: &Layout, id: String) -> String {
+        layout.delete(&[id])
+    }
+
+    /// A write that leaves nothing behind but a lock, until its transaction ends.
+    fn touch_marker(&self, layout: &Layout, receipt: u64) -> String {
+        let delete = self.take_back(layout, marker_id(receipt));
+        format!("{};{delete}", layout.insert_markers(&[receipt]))
+    }
 }
 
 /// What a database with a server has besides.
@@ -302,6 +313,11 @@ pub(crate) trait ServerRules: Rules {
     -> (String, Option<String>);
 
     fn resolve(&self, layout: &Layout, branch: &BranchId, commit: bool) -> String;
+
+    /// If only its owner may finish a branch: a query for the statement that becomes that role.
+    fn become_owner(&self, _branch: &BranchId) -> Option<String> {
+        None
+    }
 
     /// A query for the prepared branches, whose rows go to [`read_prepared`](Self::read_prepared).
     fn prepared(&self) -> &'static str;

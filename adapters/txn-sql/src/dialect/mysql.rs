@@ -190,6 +190,13 @@ impl Rules for MySql {
         let each = ids.chunks(1).map(|id| layout.delete(id));
         each.collect::<Vec<_>>().join(";")
     }
+
+    /// A MariaDB `DELETE` that is killed while it is planned succeeds, and deletes nothing. The sum
+    /// then overflows.
+    fn take_back(&self, layout: &Layout, id: String) -> String {
+        let delete = layout.delete(&[id]);
+        format!("{delete};SET @txn_gone = {} + (ROW_COUNT() <> 1)", u64::MAX)
+    }
 }
 
 impl MySql {
@@ -320,7 +327,7 @@ impl ServerRules for MySql {
         branch: &BranchId,
         receipt: u64,
     ) -> (String, Option<String>) {
-        let (mark, xid) = (layout.touch_marker(receipt), layout.xid(branch));
+        let (mark, xid) = (self.touch_marker(layout, receipt), layout.xid(branch));
         let lock = owner_lock(branch);
         (
             format!("{mark};DO GET_LOCK({lock}, 0);XA END {xid};XA PREPARE {xid}"),

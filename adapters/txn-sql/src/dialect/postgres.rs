@@ -376,6 +376,12 @@ impl ServerRules for Postgres {
         format!("{verb} PREPARED '{branch}'")
     }
 
+    fn become_owner(&self, branch: &BranchId) -> Option<String> {
+        Some(format!(
+            "SELECT 'SET ROLE ' || quote_ident(owner) FROM pg_prepared_xacts WHERE gid = '{branch}'"
+        ))
+    }
+
     fn prepared(&self) -> &'static str {
         "SELECT gid FROM pg_prepared_xacts WHERE database = current_database()"
     }

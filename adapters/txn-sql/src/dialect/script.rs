@@ -252,6 +252,14 @@ fn may_control(dialect: Dialect, text: &str) -> bool {
 }
 
 fn ends_without_xa([first, second, third]: [&str; 3], rest: &Tokens<'_>) -> bool {
+    if is(first, &["SET"]) && is(second, &["STATEMENT"]) {
+        let mut rest = rest.clone();
+        let mut own = rest.by_ref().take_while(|it| *it != ";");
+        let first = own.any(|it| is(it, &["FOR"])).then(|| own.next()).flatten();
+        let mut after = rest.clone();
+        let words = [first, after.next(), after.next()].map(Option::unwrap_or_default);
+        return !is(words[0], &["SET"]) && ends_without_xa(words, &rest);
+    }
     let mut next_words = rest.clone().take(3);
     is(first, &ALWAYS_COMMIT)
         || is(first, &["CREATE", "DROP"]) && !next_words.any(|it| is(it, &["TEMPORARY", "PREPARE"]))

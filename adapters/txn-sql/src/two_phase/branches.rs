@@ -7,7 +7,7 @@ use txn_core::two_phase::{BranchId, BranchStore, Fate, Resolution};
 use txn_core::{BoxError, Error, ErrorKind};
 
 use super::Store;
-use crate::dialect::{Effect, Fact, ServerRules};
+use crate::dialect::{Effect, Fact, ServerRules, marker_id};
 use crate::{Dialect, Driver, SqlError};
 
 /// MariaDB lets others finish a branch a moment before InnoDB has let go of it. An `XA COMMIT` in
@@ -76,10 +76,14 @@ impl<D: Driver> Store<D> {
         let Err(error) = self.line.run(&statement) else {
             return Ok(Resolution::Done);
         };
-        if dialect.says(&error, Fact::ForeignBranch) {
+        // Taking that role here would leave it on a session that a pooler gives to others.
+        if dialect.says(&error, Fact::ForeignBranch)
+            && let Some(query) = server.become_owner(branch)
+        {
+            let become_owner = self.line.run(query)?.concat().concat();
             return Err(format!(
-                "{error}: another role prepared it; `SET ROLE` to its owner in `pg_prepared_xacts`, \
-                 or connect as a superuser, and run `{statement}`"
+                "{error}: another role prepared it; connect to that database, and run \
+                 `{become_owner}` and then `{statement}`"
             )
             .into());
         }
@@ -114,6 +118,13 @@ impl<D: Driver> Store<D> {
             self.hidden.lock().retain(|it| !receipts.contains(it));
             return Ok(vec![Fate::Unknown; receipts.len()]);
         };
+        // A branch has committed its marker, whose deletion was lost. The next pass will get through.
+        if Dialect::MySql.says(&error, Fact::Duplicate) {
+            let ids: Vec<_> = receipts.iter().copied().map(marker_id).collect();
+            let delete = (self.server()?).delete_decisions(&*self.line.layout()?, &ids);
+            self.line.commit(&delete)?;
+            return Ok(vec![Fate::Unfinished; receipts.len()]);
+        }
         match (
             Dialect::MySql.effect(&error),
             receipts.split_at(receipts.len() / 2),

@@ -4,7 +4,7 @@ use txn_core::two_phase::{Decision, DecisionStore, StoredDecision};
 use txn_core::{BoxError, Error, Transaction, TransactionId};
 
 use super::Store;
-use crate::dialect::{Effect, Fact};
+use crate::dialect::{Effect, Fact, marker_id};
 use crate::{Dialect, Driver, Row, SqlError};
 
 impl<D: Driver> DecisionStore for Store<D> {
@@ -15,7 +15,7 @@ impl<D: Driver> DecisionStore for Store<D> {
         let key = crate::unique_number();
         let insert = layout.insert_markers(&[key]);
         self.line.try_out(&insert)?;
-        let rolls_back = !self.has(format!("marker.{key}"))?;
+        let rolls_back = !self.has(marker_id(key))?;
         let is_unique = match self.line.try_out(&format!("{insert};{insert}")) {
             Err(error) if !dialect.says(&error, Fact::Duplicate) => return Err(error.into()),
             result => result.is_err(),
@@ -38,7 +38,7 @@ impl<D: Driver> DecisionStore for Store<D> {
         // insert go on until one of them commits, and a killed SQLite writer may have left its
         // commit in the log, to be replayed after the next crash unless something overwrites it.
         let insert = layout.insert_decision(probe);
-        let delete = layout.delete(&[probe.transaction().to_string()]);
+        let delete = (dialect.rules()).take_back(&layout, probe.transaction().to_string());
         // A read can prove a commit, though never an abort, and waits for no lock.
         let answer = match self.has(probe.transaction())? {
             true => Ok(true),

@@ -74,7 +74,7 @@ impl<D: Driver> Line<D> {
     pub fn await_replication(&self) -> Result<(), SqlError> {
         match self.pool.dialect.server() {
             Some(server) if server.shows_unreplicated_commits() => {
-                self.commit(&self.layout()?.touch_marker(0))
+                self.commit(&server.touch_marker(&*self.layout()?, 0))
             }
             _ => Ok(()),
         }

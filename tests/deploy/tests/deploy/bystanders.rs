@@ -92,8 +92,9 @@ fn behind_a_balancer(vias: Vec<Via>, stops: &[Stop]) {
         }
 
         innocent.assert_unharmed("0");
-        // It waits for the transaction's lock, and would fail if that had committed.
-        Plain::connect(&ours.url()).run(&format!("INSERT INTO item VALUES ({session})"));
+        // It waits for the transaction's lock.
+        let read = format!("SELECT id FROM item WHERE id = {session} FOR UPDATE");
+        assert_eq!(Plain::connect(&ours.url()).numbers(&read).len(), 0);
     });
 }
 

@@ -233,6 +233,66 @@ fn a_storm_of_killed_queries_gives_no_false_answer_and_no_split() {
     );
 }
 
+/// Has `DELETE` on the decision table succeed and delete nothing, as a killed one can.
+fn lose_deletes(store: &Store) {
+    store.admin.run(
+        "RENAME TABLE txn_decision TO decisions;
+         CREATE VIEW txn_decision AS SELECT * FROM decisions WHERE FALSE",
+    );
+}
+
+#[test]
+#[ignore = "needs MariaDB; run scripts/test"]
+fn a_question_to_the_holder_never_becomes_a_decision() {
+    each(Via::drivers(&[MariaDb]), async |via| {
+        let pair = Pair::on(via, [Store::new(MariaDb), Store::new(Postgres)], 1).await;
+        let [holder, branch] = &pair.stores;
+        branch.admin.run(&format!(
+            "BEGIN; SET LOCAL ROLE {}; INSERT INTO item VALUES (1);
+             PREPARE TRANSACTION 'txn1.{}.0123456789abcdefghijklmno1.1lieb80.second.first'",
+            branch.login, pair.name
+        ));
+        lose_deletes(holder);
+        pair.coordinator.recover().await.unwrap();
+        assert_eq!(holder.admin.numbers("SELECT count(*) FROM decisions"), [0]);
+        holder
+            .admin
+            .run("DROP VIEW txn_decision; RENAME TABLE decisions TO txn_decision");
+
+        pair.settle();
+        assert!(!branch.is_taken(1));
+    });
+}
+
+#[test]
+#[ignore = "needs MariaDB; run scripts/test"]
+fn a_marker_that_a_branch_has_committed_does_not_stop_recovery() {
+    each(Via::drivers(&[MariaDb]), async |via| {
+        let pair = Pair::new(via).await;
+        via.transaction(pair.insert(1)).await.unwrap();
+        let [holder, branch] = &pair.stores;
+        let branches = holder
+            .admin
+            .run("SELECT branches FROM txn_decision")
+            .concat();
+        let receipt = branches
+            .rsplit(|c: char| !c.is_ascii_digit())
+            .next()
+            .unwrap();
+        let marker =
+            format!("INSERT INTO txn_decision VALUES ('marker.{receipt}', '-', 0, 0, '-')");
+        branch.admin.run(&marker);
+
+        pair.settle();
+        for store in &pair.stores {
+            assert_eq!(
+                store.admin.numbers("SELECT count(*) FROM txn_decision"),
+                [0]
+            );
+        }
+    });
+}
+
 #[test]
 #[ignore = "needs PostgreSQL; run scripts/test"]
 fn a_commit_or_prepare_that_is_cancelled_in_a_deferred_trigger_keeps_nothing() {
@@ -244,10 +304,10 @@ fn a_commit_or_prepare_that_is_cancelled_in_a_deferred_trigger_keeps_nothing() {
         let (both, _) = cancelling(via, &pair, asleep, async || pair.insert(1).await);
         let (one, _) = cancelling(via, &pair, asleep, async || pair.dbs[slow].insert(2).await);
 
-        for outcome in [both, one] {
-            // The server is there to be asked, so no doubt is left.
-            assert!(outcome.is_err() && !is_in_doubt(&outcome), "{outcome:?}");
-        }
+        assert!(both.is_err() && !is_in_doubt(&both), "{both:?}");
+        // Only the error's context shows that it came before the commit, and Diesel drops that.
+        assert!(one.is_err(), "{one:?}");
+        assert_eq!(is_in_doubt(&one), via.is_blocking(), "{one:?}");
         assert_eq!([pair.has(1), pair.has(2)], [[false; 2]; 2]);
         assert!(!pair.stores.iter().any(|store| store.is_taken(1)));
     });

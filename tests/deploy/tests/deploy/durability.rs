@@ -37,22 +37,25 @@ fn an_sqlite_holder_with_a_delete_journal_syncs_the_journals_removal() {
 
 #[test]
 #[ignore = "needs MariaDB; run scripts/test"]
-fn recovery_never_prepares_xa_recover_which_mysql_would_refuse() {
+fn sqlx_never_prepares_xa_recover_which_mysql_would_refuse() {
     const COM_STMT_PREPARE: char = '\x16';
-    each(Via::drivers(&[Engine::MariaDb]), async |via| {
-        let stores = [Store::new(via.engine), Store::new(via.engine)];
-        let proxy = txn_test_servers::Proxy::start(&stores[1].url);
-        let dbs = [
-            Handle::open(via, &stores[0].url, 1).await,
-            Handle::open(via, &proxy.url(), 1).await,
-        ];
-        let pair = Pair::with(stores, dbs).await;
-        proxy.cut_before("XA COMMIT");
-        via.transaction(pair.insert(1)).await.unwrap();
-        pair.settle();
+    each(
+        Via::these(&[Adapter::Sqlx], &[Engine::MariaDb]),
+        async |via| {
+            let stores = [Store::new(via.engine), Store::new(via.engine)];
+            let proxy = txn_test_servers::Proxy::start(&stores[1].url);
+            let dbs = [
+                Handle::open(via, &stores[0].url, 1).await,
+                Handle::open(via, &proxy.url(), 1).await,
+            ];
+            let pair = Pair::with(stores, dbs).await;
+            proxy.cut_before("XA COMMIT");
+            via.transaction(pair.insert(1)).await.unwrap();
+            pair.settle();
 
-        assert_eq!(pair.has(1), [true; 2]);
-        assert!(proxy.sent().contains("XA RECOVER"));
-        assert!(!proxy.sent().contains(&format!("{COM_STMT_PREPARE}XA ")));
-    });
+            assert_eq!(pair.has(1), [true; 2]);
+            assert!(proxy.sent().contains("XA RECOVER"));
+            assert!(!proxy.sent().contains(&format!("{COM_STMT_PREPARE}XA ")));
+        },
+    );
 }

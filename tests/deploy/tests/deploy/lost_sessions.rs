@@ -55,7 +55,8 @@ fn a_commit_on_a_silent_network_ends_in_doubt_in_the_stated_time() {
         async |via, silence| {
             let store = Store::new(via.engine);
             let proxy = Proxy::start(&store.url);
-            let db = Handle::open(via, &proxy.url(), 1).await;
+            // A blocked call keeps its connection for as long as the silence lasts.
+            let db = Handle::open(via, &proxy.url(), 1 + u32::from(via.is_blocking())).await;
             db.run("SELECT 1").await.unwrap();
             let (scope, stated) = match silence {
                 EverywhereUnderATimeout => (Scope::default().timeout(Duration::from_secs(2)), 7),

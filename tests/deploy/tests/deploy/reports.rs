@@ -65,8 +65,10 @@ fn a_repeated_failure_to_cancel_is_reported_once() {
             .lines()
             .filter(|line| line.starts_with("txn: "))
             .count();
-        // The server may enforce a timeout before any cancel has failed.
-        let expected = if via.is_blocking() { 0..=1 } else { 1..=1 };
+        // The server may enforce a timeout before any cancel has failed, and PostgreSQL needs none
+        // to stop the statement of a closed connection.
+        let must_cancel = !via.is_blocking() && via.engine == Engine::MariaDb;
+        let expected = usize::from(must_cancel)..=1;
         assert!(
             expected.contains(&reports),
             "{reports} reports:\n{errors:.1500}"

@@ -190,50 +190,23 @@ fn leave_branches(pair: &Pair, role: &str) {
 
 #[test]
 #[ignore = "needs PostgreSQL; run scripts/test"]
-fn a_branch_left_under_a_role_out_of_reach_is_reported_with_the_remedy_until_it_is_granted() {
-    each(Via::drivers(&[Postgres]), async |via| {
-        let pair = Pair::new(via).await;
-        let store = &pair.stores[1];
-        let (role, login) = (store.add_role(), &store.login);
-        store.admin.run(&format!("REVOKE {role} FROM {login}"));
-        leave_branches(&pair, &role);
-
-        let report = pair.coordinator.recover().await.unwrap();
-        assert_eq!(report.unresolved.len(), 2, "{report:?}");
-        let errors = format!("{:?}", report.errors);
-        assert!(
-            errors.contains("SET ROLE") && errors.contains(&role),
-            "{errors}"
-        );
-
-        store.admin.run(&format!("GRANT {role} TO {login}"));
-        pair.settle();
-        assert_eq!(store.committed(), [1]);
-        assert!(!store.is_taken(2));
-    });
-}
-
-#[test]
-#[ignore = "needs PostgreSQL; run scripts/test"]
-fn a_branch_left_under_a_role_of_the_login_is_finished() {
+fn a_branch_left_under_another_role_is_reported_with_a_remedy_that_works() {
     each(Via::drivers(&[Postgres]), async |via| {
         let pair = Pair::new(via).await;
         let store = &pair.stores[1];
         leave_branches(&pair, &store.add_role());
+
+        let report = pair.coordinator.recover().await.unwrap();
+        assert_eq!(report.unresolved.len(), 2, "{report:?}");
+        let operator = Plain::connect(&store.url);
+        for error in report.errors {
+            let text = format!("{error:#}");
+            let (_, remedy) = text.rsplit_once("and run").unwrap();
+            (remedy.split('`').skip(1).step_by(2)).for_each(|sql| drop(operator.run(sql)));
+        }
+
         pair.settle();
         assert_eq!(store.committed(), [1]);
         assert!(!store.is_taken(2));
-
-        // Recovery's connection has its own role back, or it could not read decisions here.
-        let outcome = via.transaction(async {
-            pair.dbs[1].insert(3).await?;
-            pair.dbs[0].insert(3).await
-        });
-        outcome.await.unwrap();
-        pair.settle();
-        assert_eq!(
-            store.admin.numbers("SELECT count(*) FROM txn_decision"),
-            [0]
-        );
     });
 }

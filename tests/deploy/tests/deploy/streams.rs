@@ -131,7 +131,7 @@ fn the_limit_counts_only_rows_that_wait_in_memory() {
 
 #[test]
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
-fn an_overflow_in_a_nested_scope_loses_only_that_scope() {
+fn an_overflow_in_a_nested_scope_loses_the_whole_transaction() {
     each(sqlx_on(&[Postgres, MariaDb, Sqlite]), async |via| {
         let store = Store::new(via.engine);
         let db = limited(&Handle::open(via, &store.url, 1).await, MIB);
@@ -144,8 +144,8 @@ fn an_overflow_in_a_nested_scope_loses_only_that_scope() {
             assert_names_the_remedies(&nested.await.unwrap_err());
             db.insert(3).await
         });
-        outcome.await.unwrap();
-        assert_eq!(store.committed(), [1, 3]);
+        assert_names_the_remedies(&outcome.await.unwrap_err());
+        assert!(store.committed().is_empty());
     });
 }
 
