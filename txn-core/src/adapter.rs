@@ -2,13 +2,16 @@
 //!
 //! An adapter for an SQL database should build on the `txn-sql` crate, which uses these.
 
-use crate::ambient::{self, Role};
-pub use crate::connections::{KeptConnection, KeptConnections};
-pub use crate::executor::{block_on, spawn, spawn_thread};
-pub use crate::locals::{provide, provide_async, provided};
-pub use crate::report::report;
-pub use crate::timer::{Alarm, Sleep, sleep};
-use crate::{Error, Site, TransactionId, id};
+use crate::scope::ambient;
+pub use crate::scope::connections::{KeptConnection, KeptConnections};
+use crate::scope::context::Role;
+pub use crate::scope::locals::{provide, provide_async, provided};
+pub use crate::support::background::{spawn, spawn_thread};
+pub use crate::support::executor::block_on;
+use crate::support::id;
+pub use crate::support::report::report;
+pub use crate::support::timer::{Alarm, Sleep, sleep};
+use crate::{Error, Site, TransactionId};
 
 /// The innermost scope around the calling code, with or without a transaction.
 pub fn current_scope() -> Option<Site> {

@@ -50,66 +50,42 @@
 //! | `tracing` | A span for each transaction, with events for doom, promotion, retry and recovery |
 //! | `metrics` | Outcomes, durations, retries and unresolved branches |
 
+// The layers, from the bottom up. Each names only those before it, which `tests/layers` checks:
+// support, participant, state, observer, commit, scope, and then the rest side by side.
 pub mod adapter;
-mod ambient;
 mod commit;
-mod connections;
-mod dependent;
-mod detach;
-mod enlist;
-mod error;
-mod executor;
-mod factory;
-mod hooks;
-mod id;
-mod locals;
-mod member;
 mod memory;
-mod nested;
 pub mod observer;
-mod options;
 pub mod participant;
-mod report;
-mod resource;
 mod retry;
 mod scope;
-mod sink;
-mod site;
 mod state;
+mod support;
 pub mod testing;
-mod timeout;
-mod timer;
-mod transaction;
 pub mod two_phase;
-mod vote;
 
 #[doc(hidden)]
 #[path = "private.rs"]
 pub mod __private;
 
-pub use connections::{keep_connections, keep_connections_async};
-pub use dependent::{Dependency, Dependent};
-pub use error::{BoxError, Error, ErrorKind, FromError};
-pub use factory::{ScopeFactory, Scopes};
-pub use hooks::{
+pub use memory::{ChangeSink, TxCell, TxMap};
+pub use retry::RetryingScope;
+pub use scope::Scope;
+pub use scope::connections::{keep_connections, keep_connections_async};
+pub use scope::dependent::{Dependency, Dependent};
+pub use scope::factory::{ScopeFactory, Scopes};
+pub use scope::future::ScopeFuture;
+pub use scope::guard::TransactionScope;
+pub use scope::hooks::{
     after_commit, after_commit_async, after_rollback, after_rollback_async, before_commit,
     before_commit_async,
 };
-pub use id::TransactionId;
-pub use memory::{TxCell, TxMap};
-pub use options::{Isolation, Mode, set_default_isolation};
-pub use retry::RetryingScope;
-pub use scope::{OpenTransaction, Scope, ScopeFuture, TransactionScope};
-pub use sink::ChangeSink;
-pub use site::Site;
-pub use transaction::{Status, Transaction};
+pub use scope::open_transaction::OpenTransaction;
+pub use scope::vote::{CommitOn, set_abort, set_complete};
+pub use state::{Status, Transaction};
+pub use support::error::{BoxError, Error, ErrorKind, FromError};
+pub use support::id::TransactionId;
+pub use support::options::{Isolation, Mode, set_default_isolation};
+pub use support::site::Site;
 pub use two_phase::coordinator::Coordinator;
 pub use txn_macros::{auto_complete, db_connection, test, transactional};
-pub use vote::{CommitOn, set_abort, set_complete};
-
-/// Locks past poison: no lock in this crate guards state that a panic can leave half-written.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex
-        .lock()
-        .unwrap_or_else(std::sync::PoisonError::into_inner)
-}

@@ -7,7 +7,7 @@ use pin_project_lite::pin_project;
 pub use txn_macros::{__from_block, __wrapped};
 
 pub use crate::retry::Attempts;
-pub use crate::site::FunctionSite;
+pub use crate::support::site::FunctionSite;
 pub use crate::testing::sandbox::run_test;
 
 pub fn test_body<R, F: Future<Output = R>>(body: F) -> F {

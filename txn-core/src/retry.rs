@@ -1,6 +1,5 @@
 //! Running a root again after a conflict.
 
-use std::future::Future;
 use std::hash::{BuildHasher, RandomState};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -9,7 +8,7 @@ use std::time::Duration;
 use pin_project_lite::pin_project;
 
 use crate::observer::{self, Event};
-use crate::timer::{Sleep, sleep};
+use crate::support::timer::{Sleep, sleep};
 use crate::{CommitOn, FromError, Scope, ScopeFuture, Site};
 
 /// A [`Scope`] whose body may run more than once. Made by [`Scope::retry`].
@@ -31,11 +30,15 @@ use crate::{CommitOn, FromError, Scope, ScopeFuture, Site};
 #[must_use = "a scope does nothing until `run` or `run_async` is called"]
 pub struct RetryingScope<C = ()>(Attempts<C>);
 
-impl<C> RetryingScope<C> {
-    pub(crate) fn new(scope: Scope<C>, retries: u32) -> RetryingScope<C> {
-        RetryingScope(Attempts::new(scope, retries))
+impl<C> Scope<C> {
+    /// Runs the body up to `retries` more times after a conflict, if this scope begins the
+    /// transaction. Give it after the other options.
+    pub fn retry(self, retries: u32) -> RetryingScope<C> {
+        RetryingScope(Attempts::new(self, retries))
     }
+}
 
+impl<C> RetryingScope<C> {
     /// Like [`Scope::run`], calling `body` once for each attempt.
     pub fn run<T, E, M>(mut self, mut body: impl FnMut() -> Result<T, E>) -> Result<T, E>
     where

@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use super::store::Key;
+use super::Key;
 
 /// The capacity that an empty table may keep.
 const SPARE: usize = 64;

@@ -4,7 +4,8 @@ use std::any::Any;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::store::{Key, Store};
+use super::Key;
+use super::store::Store;
 
 /// Up to this many entries are cheaper to recheck than a journal is to keep.
 const FEW: usize = 16;
@@ -17,8 +18,8 @@ pub(super) trait AnyLog: Any + Send {
     fn is_unopposed(&self) -> bool;
     fn is_updating(&self) -> bool;
     fn has_writes(&self) -> bool;
-    fn hold(&mut self);
-    /// Gives up whatever it holds.
+    fn reserve(&mut self);
+    /// Gives up whatever it has reserved.
     fn release(&mut self);
     /// Keeps the replaced values, so that they are dropped with the log and under no lock.
     fn publish(&mut self, version: u64);
@@ -31,7 +32,7 @@ pub(super) struct Log<K: Key, V> {
     /// Entries added less entries removed.
     pub growth: isize,
     updating: usize,
-    holds_whole: bool,
+    reserves_whole: bool,
     follows_journal: bool,
 }
 
@@ -44,7 +45,7 @@ pub(super) struct Touched<V> {
     pub is_written: bool,
     /// Its value is out with an `update` closure.
     pub is_updating: bool,
-    pub is_held: bool,
+    pub is_reserved: bool,
     /// The savepoint epoch for which its earlier state is on the undo list.
     pub saved_in: u64,
 }
@@ -57,7 +58,7 @@ impl<K: Key, V> Log<K, V> {
             reads_whole: false,
             growth: 0,
             updating: 0,
-            holds_whole: false,
+            reserves_whole: false,
             follows_journal: false,
         }
     }
@@ -97,11 +98,11 @@ impl<K: Key, V: Send + Sync + 'static> AnyLog for Log<K, V> {
     }
 
     fn is_unopposed(&self) -> bool {
-        let holds = &self.store.committed().holds;
-        (!self.reads_whole || holds.allow_whole_read())
+        let reserved = &self.store.committed().reserved;
+        (!self.reads_whole || reserved.allow_whole_read())
             && self.touched.iter().all(|(key, it)| match it.is_written {
-                true => holds.allow_write(key),
-                false => holds.allow_read(key),
+                true => reserved.allow_write(key),
+                false => reserved.allow_read(key),
             })
     }
 
@@ -113,22 +114,22 @@ impl<K: Key, V: Send + Sync + 'static> AnyLog for Log<K, V> {
         self.touched.values().any(|it| it.is_written)
     }
 
-    fn hold(&mut self) {
-        let holds = &mut self.store.committed().holds;
-        self.holds_whole = self.reads_whole;
-        holds.whole_readers += usize::from(self.holds_whole);
+    fn reserve(&mut self) {
+        let reserved = &mut self.store.committed().reserved;
+        self.reserves_whole = self.reads_whole;
+        reserved.whole_readers += usize::from(self.reserves_whole);
         for (key, touched) in &mut self.touched {
-            holds.take(key, touched.is_written);
-            touched.is_held = true;
+            reserved.take(key, touched.is_written);
+            touched.is_reserved = true;
         }
     }
 
     fn release(&mut self) {
-        let holds = &mut self.store.committed().holds;
-        holds.whole_readers -= usize::from(std::mem::take(&mut self.holds_whole));
+        let reserved = &mut self.store.committed().reserved;
+        reserved.whole_readers -= usize::from(std::mem::take(&mut self.reserves_whole));
         for (key, touched) in &mut self.touched {
-            if std::mem::take(&mut touched.is_held) {
-                holds.release(key);
+            if std::mem::take(&mut touched.is_reserved) {
+                reserved.release(key);
             }
         }
     }

@@ -10,17 +10,25 @@
 
 mod absences;
 mod cell;
-mod holds;
 mod journal;
 mod log;
 mod map;
+mod reservations;
+mod sink;
 mod store;
 mod workspace;
 
+use std::hash::Hash;
+
 pub use cell::TxCell;
 pub use map::TxMap;
+pub use sink::ChangeSink;
 
 use crate::{Error, ErrorKind};
+
+trait Key: Hash + Eq + Clone + Send + Sync + 'static {}
+
+impl<K: Hash + Eq + Clone + Send + Sync + 'static> Key for K {}
 
 #[cold]
 fn conflict() -> Error {

@@ -2,16 +2,16 @@
 
 use std::cell::Cell;
 use std::collections::HashMap;
-use std::hash::Hash;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use super::absences::Absences;
-use super::conflict;
-use super::holds::Holds;
 use super::journal::Journal;
-use crate::{Error, lock};
+use super::reservations::Reservations;
+use super::{Key, conflict};
+use crate::Error;
+use crate::support::lock;
 
 /// Held while checking or publishing, which never runs a closure of the user's or waits for I/O.
 static COMMITTING: Mutex<()> = Mutex::new(());
@@ -53,10 +53,6 @@ impl Committing {
     }
 }
 
-pub(super) trait Key: Hash + Eq + Clone + Send + Sync + 'static {}
-
-impl<K: Hash + Eq + Clone + Send + Sync + 'static> Key for K {}
-
 pub(super) struct Store<K, V> {
     state: Mutex<Committed<K, V>>,
     updating: Mutex<()>,
@@ -65,7 +61,7 @@ pub(super) struct Store<K, V> {
 pub(super) struct Committed<K, V> {
     pub entries: HashMap<K, (u64, Arc<V>)>,
     pub absences: Absences<K>,
-    pub holds: Holds<K>,
+    pub reserved: Reservations<K>,
     pub journal: Journal<K>,
     pub changed_at: u64,
     /// The last removal of any key.
@@ -136,7 +132,7 @@ impl<K: Key, V> Store<K, V> {
             state: Mutex::new(Committed {
                 entries: entries.collect(),
                 absences: Absences::new(),
-                holds: Holds::new(),
+                reserved: Reservations::new(),
                 journal: Journal::new(),
                 changed_at: 0,
                 removed_at: 0,
@@ -173,7 +169,7 @@ impl<K: Key, V> Store<K, V> {
         let mut old = None;
         let committing = Committing::start();
         let mut state = self.committed();
-        if !state.holds.allow_write(key) || expected.is_some_and(|it| it != state.version(key)) {
+        if !state.reserved.allow_write(key) || expected.is_some_and(|it| it != state.version(key)) {
             return Err(conflict());
         }
         committing.publish(|version| old = state.write(key, value, version));

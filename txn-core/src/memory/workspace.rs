@@ -4,11 +4,12 @@ use std::any::Any;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use super::conflict;
 use super::log::{AnyLog, Log, Touched};
-use super::store::{self, Committing, Key, Store};
+use super::store::{self, Committing, Store};
+use super::{Key, conflict};
 use crate::participant::{self, CommitError, Volatile, Vote};
-use crate::{BoxError, Error, ErrorKind, Transaction, lock};
+use crate::support::lock;
+use crate::{BoxError, Error, ErrorKind, Transaction};
 
 /// Puts one entry back. It keeps the value that it takes out, to be dropped under no lock.
 type Undo = Box<dyn FnMut(&mut Logs) + Send>;
@@ -165,7 +166,7 @@ impl Logs {
                 value: reading.value,
                 is_written: false,
                 is_updating: false,
-                is_held: false,
+                is_reserved: false,
                 saved_in: 0,
             };
             self.log(store)
@@ -252,7 +253,7 @@ impl Volatile for Workspace {
             return Ok(Vote::ReadOnly);
         }
         logs.is_prepared = true;
-        logs.logs.values_mut().for_each(|log| log.hold());
+        logs.logs.values_mut().for_each(|log| log.reserve());
         Ok(Vote::Prepared)
     }
 

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use super::report::Report;
 use crate::participant::Resource;
-use crate::two_phase::Report;
 use crate::{ErrorKind, Mode, Site, Transaction, TransactionId};
 
 /// What an [`Observer`](super::Observer) hears. No event holds SQL parameters or passwords.

@@ -2,45 +2,34 @@
 
 use metrics::{counter, gauge, histogram};
 
-use super::{Event, Observer};
-use crate::Error;
+use super::Event;
 
-pub(super) struct Metrics;
-
-impl Observer for Metrics {
-    fn event(&self, event: &Event<'_>) {
-        match *event {
-            Event::Ended {
-                transaction,
-                duration,
-                ..
-            } => {
-                let labels = [
-                    ("function", transaction.root().name()),
-                    ("outcome", transaction.status().name().into()),
-                ];
-                counter!("txn_transactions_total", &labels).increment(1);
-                histogram!("txn_transaction_duration_seconds", &labels).record(duration);
-            }
-            Event::Retrying { root, .. } => {
-                counter!("txn_retries_total", "function" => root.name()).increment(1);
-            }
-            Event::RecoveryPass {
-                coordinator,
-                report,
-            } => {
-                let branches: usize = report.unresolved.iter().map(|it| it.resources.len()).sum();
-                let labels = [("coordinator", coordinator.to_owned())];
-                gauge!("txn_unresolved_branches", &labels).set(branches as f64);
-                gauge!("txn_recovery_errors", &labels).set(report.errors.len() as f64);
-            }
-            _ => {}
+pub(super) fn record(event: &Event<'_>) {
+    match *event {
+        Event::Ended {
+            transaction,
+            duration,
+            ..
+        } => {
+            let labels = [
+                ("function", transaction.root().name()),
+                ("outcome", transaction.status().name().into()),
+            ];
+            counter!("txn_transactions_total", &labels).increment(1);
+            histogram!("txn_transaction_duration_seconds", &labels).record(duration);
         }
-    }
-
-    /// A count is not the error itself, so that still goes to standard error.
-    fn error(&self, _: &Error) -> bool {
-        counter!("txn_background_errors_total").increment(1);
-        false
+        Event::Retrying { root, .. } => {
+            counter!("txn_retries_total", "function" => root.name()).increment(1);
+        }
+        Event::RecoveryPass {
+            coordinator,
+            report,
+        } => {
+            let branches: usize = report.unresolved.iter().map(|it| it.resources.len()).sum();
+            let labels = [("coordinator", coordinator.to_owned())];
+            gauge!("txn_unresolved_branches", &labels).set(branches as f64);
+            gauge!("txn_recovery_errors", &labels).set(report.errors.len() as f64);
+        }
+        _ => {}
     }
 }

@@ -21,9 +21,11 @@
 //! add_observer(SlowLog);
 //! ```
 
+// This layer owns the events and the list of observers. The layers above tell it what they do.
 mod event;
 #[cfg(feature = "metrics")]
 mod metrics;
+pub(crate) mod report;
 #[cfg(feature = "tracing")]
 mod tracing;
 
@@ -31,8 +33,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 pub use self::event::{CommitStep, Event, RecoveryStep};
-use crate::executor::contain;
-use crate::state::Shared;
+use crate::state::{Observation, Shared};
+use crate::support::panic::contain;
+use crate::support::report::TELL_OBSERVERS;
 use crate::{Error, Mode, Transaction, TransactionId};
 
 /// Hears what happens to every transaction of the process.
@@ -68,6 +71,7 @@ static ADDED: OnceLock<Box<Link>> = OnceLock::new();
 /// Adds an observer for the rest of the process's life. It may hear the end of a transaction that
 /// began before it was added.
 pub fn add_observer(observer: impl Observer) {
+    TELL_OBSERVERS.get_or_init(|| tell_error);
     let mut unplaced = Some(Box::new(Link {
         observer: Box::new(observer),
         next: OnceLock::new(),
@@ -89,20 +93,9 @@ pub(crate) fn is_watching() -> bool {
     cfg!(feature = "metrics") || ADDED.get().is_some()
 }
 
-fn each(mut tell: impl FnMut(&dyn Observer)) {
-    let built_in: &[&dyn Observer] = &[
-        #[cfg(feature = "tracing")]
-        &tracing::Tracing,
-        #[cfg(feature = "metrics")]
-        &metrics::Metrics,
-    ];
-    let added = std::iter::successors(ADDED.get(), |link| link.next.get());
-    for observer in built_in
-        .iter()
-        .copied()
-        .chain(added.map(|link| &*link.observer))
-    {
-        let _ignored = contain(|| tell(observer));
+fn each_added(mut tell: impl FnMut(&dyn Observer)) {
+    for link in std::iter::successors(ADDED.get(), |link| link.next.get()) {
+        let _ignored = contain(|| tell(&*link.observer));
     }
 }
 
@@ -110,49 +103,62 @@ fn each(mut tell: impl FnMut(&dyn Observer)) {
 pub(crate) fn emit<'a>(event: impl FnOnce() -> Event<'a>) {
     if cfg!(feature = "tracing") || is_watching() {
         let event = event();
-        each(|observer| observer.event(&event));
+        #[cfg(feature = "tracing")]
+        let _ignored = contain(|| tracing::record(&event));
+        #[cfg(feature = "metrics")]
+        let _ignored = contain(|| metrics::record(&event));
+        each_added(|observer| observer.event(&event));
     }
 }
 
 pub(crate) fn begin(shared: &Arc<Shared>, mode: Mode) {
-    shared.observed_since.get_or_init(Instant::now);
+    shared.observation.get_or_init(|| Observation {
+        since: Instant::now(),
+        #[cfg(feature = "tracing")]
+        span: Default::default(),
+    });
     let transaction = &Transaction::at_root(shared);
     emit(|| Event::Began { transaction, mode });
 }
 
 pub(crate) fn enter(shared: &Shared) {
-    each(|observer| observer.enter(shared.id()));
+    #[cfg(feature = "tracing")]
+    let _ignored = contain(|| tracing::enter(shared));
+    each_added(|observer| observer.enter(shared.id()));
 }
 
 pub(crate) fn exit(shared: &Shared) {
-    each(|observer| observer.exit(shared.id()));
+    #[cfg(feature = "tracing")]
+    let _ignored = contain(tracing::exit);
+    each_added(|observer| observer.exit(shared.id()));
 }
 
 pub(crate) fn doomed(shared: &Shared, doom: &Error) {
     let inner = std::error::Error::source(doom).and_then(Error::find);
+    let (transaction, by, cause) = (shared.id(), doom.doomed_by(), inner.unwrap_or(doom).kind());
+    #[cfg(feature = "tracing")]
+    let _ignored = contain(|| tracing::doomed(shared, by, cause));
     emit(|| Event::Doomed {
-        transaction: shared.id(),
-        by: doom.doomed_by(),
-        cause: inner.unwrap_or(doom).kind(),
+        transaction,
+        by,
+        cause,
     });
 }
 
 #[inline]
 pub(crate) fn end(shared: &Arc<Shared>, failure: Option<&Error>) {
-    if let Some(began) = shared.observed_since.get() {
+    if let Some(observation) = shared.observation.get() {
         let transaction = &Transaction::at_root(shared);
-        let event = Event::Ended {
+        emit(|| Event::Ended {
             transaction,
-            duration: began.elapsed(),
+            duration: observation.since.elapsed(),
             failure: failure.map(Error::kind),
-        };
-        each(|observer| observer.event(&event));
+        });
     }
 }
 
-/// Gives whether any observer has recorded it.
-pub(crate) fn error(error: &Error) -> bool {
+fn tell_error(error: &Error) -> bool {
     let mut is_recorded = false;
-    each(|observer| is_recorded |= observer.error(error));
+    each_added(|observer| is_recorded |= observer.error(error));
     is_recorded
 }

@@ -1,123 +1,20 @@
-//! From a scope's vote to what its caller gets.
+//! Runs the [`commit`](crate::commit) protocol and the after-hooks, each with the right ambient state.
 
-use std::sync::Arc;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::task::{self, Poll};
 
-use super::Attempt;
-use crate::ambient::Frame;
-use crate::executor::{BoxFuture, Panic, block_on};
-use crate::report::report;
-use crate::state::{LevelId, ROOT, Shared};
-use crate::timeout::Timeout;
-use crate::vote::{Cast, Exit};
-use crate::{Error, ErrorKind, FromError, Site, commit, nested};
-
-/// A scope's vote.
-pub(super) struct Ballot {
-    exit: Exit,
-    called_abort: bool,
-    /// Replaces the body's result, and votes to abort.
-    fault: Option<Error>,
-}
-
-impl Ballot {
-    pub fn new(exit: Exit, frame: Frame, manual: bool, fault: Option<Error>) -> Ballot {
-        let silent = manual && exit == Exit::Ok && frame.cast == Cast::Nothing;
-        Ballot {
-            exit,
-            called_abort: frame.cast == Cast::Abort,
-            fault: fault.or_else(|| silent.then(|| no_vote(frame.site))),
-        }
-    }
-
-    fn wants_commit(&self) -> bool {
-        self.exit.failure().is_none() && !self.called_abort && self.fault.is_none()
-    }
-
-    /// What a joined scope dooms its transaction with. `set_abort` has done so already.
-    pub fn doom(&self, site: Site) -> Option<Error> {
-        match &self.fault {
-            Some(fault) => Some(Error::doomed(site, "failed", Some(fault.clone().into()))),
-            None => Some(Error::doomed(site, self.exit.failure()?, None)),
-        }
-    }
-
-    pub fn explain(&mut self, explanation: Option<Error>) {
-        if self.exit == Exit::Err && self.fault.is_none() {
-            self.fault = explanation;
-        }
-    }
-
-    /// The verdict when there is nothing to commit or roll back.
-    pub fn uncontested(self) -> Verdict {
-        Verdict {
-            error: self.fault,
-            retryable: false,
-        }
-    }
-}
-
-/// What becomes of the body's result.
-#[must_use]
-pub(super) struct Verdict {
-    /// Replaces it.
-    pub error: Option<Error>,
-    retryable: bool,
-}
-
-impl Verdict {
-    pub const STANDS: Verdict = Verdict {
-        error: None,
-        retryable: false,
-    };
-
-    pub fn refusal(error: Error) -> Verdict {
-        Verdict {
-            error: Some(error),
-            retryable: false,
-        }
-    }
-
-    /// For a root that did not commit.
-    pub fn rolled_back(shared: &Shared, error: Option<Error>) -> Verdict {
-        let is_final =
-            |error: &Error| matches!(error.kind(), ErrorKind::InDoubt | ErrorKind::TimedOut);
-        let retryable = !error.as_ref().is_some_and(is_final) && shared.state().saw_conflict;
-        Verdict { error, retryable }
-    }
-
-    /// A body that did not run to its end has no `result`.
-    #[inline]
-    pub fn apply<T, E: FromError<M>, M>(self, result: Option<Result<T, E>>) -> Attempt<T, E> {
-        let result = match (self.error, result) {
-            (None, Some(result)) => result,
-            (error, replaced) => Err(failure(error, replaced)),
-        };
-        Attempt {
-            retryable: self.retryable && result.is_err(),
-            result,
-        }
-    }
-
-    /// Lets the body's panic go on, now that the scope has ended.
-    #[inline]
-    pub fn unless_panicked(self, panic: Option<Panic>) -> Verdict {
-        let Some(panic) = panic else {
-            return self;
-        };
-        self.discard();
-        std::panic::resume_unwind(panic)
-    }
-
-    /// For a scope with no caller to return to. A rollback is what that caller expects.
-    pub fn discard(self) {
-        if let Some(error) = self
-            .error
-            .filter(|error| error.kind() == ErrorKind::InDoubt)
-        {
-            report(&error);
-        }
-    }
-}
+use super::ambient::{self, Ambient};
+use super::context::{Context, Locals};
+use super::hooks::run_after;
+use super::verdict::Verdict;
+use crate::commit::{Commit, level};
+use crate::participant::member::Member;
+use crate::state::{Phase, ROOT, Shared, Timeout, Undone, When};
+use crate::support::background;
+use crate::support::executor::{BoxFuture, Setting, block_on, polled_after_completion};
+use crate::support::panic::discard;
+use crate::{Error, ErrorKind, Site, Transaction};
 
 /// A scope whose body is over.
 #[must_use]
@@ -139,78 +36,154 @@ impl Left {
     pub fn detach(self) {
         match self {
             Left::Done(verdict) => verdict.discard(),
-            Left::Ending(ending) => detach(Box::pin(ending.run())),
+            Left::Ending(ending) => detach(async { ending.run().await.discard() }),
         }
     }
 }
 
-pub(super) fn detach(ending: BoxFuture<'static, Verdict>) {
-    crate::detach::detach(async { ending.await.discard() });
+fn detach(work: impl Future<Output = ()> + Send + 'static) {
+    background::detach(Box::pin(Locals::current().around(work)));
 }
 
 /// A root or `nested` scope that has work to commit or roll back.
 pub(super) struct Ending {
-    pub shared: Arc<Shared>,
-    pub level: LevelId,
-    pub site: Site,
+    /// As seen from inside that scope.
+    pub scope: Transaction,
     pub is_async: bool,
-    pub ballot: Ballot,
+    pub wants_commit: bool,
+    /// Replaces the body's result.
+    pub fault: Option<Error>,
     pub timeout: Option<Box<Timeout>>,
 }
 
 impl Ending {
     #[inline(never)]
-    fn wait(self) -> Verdict {
+    pub fn wait(self) -> Verdict {
         block_on(self.run())
     }
 
-    pub async fn run(self) -> Verdict {
-        let wants_commit = self.ballot.wants_commit();
-        let result = match self.level {
-            ROOT => commit::finish(&self.shared, wants_commit).await,
-            level => {
-                // Boxed, so that a root's commit does not carry its size.
-                Box::pin(nested::finish(
-                    &self.shared,
-                    level,
-                    self.site,
-                    self.is_async,
-                    wants_commit,
-                ))
-                .await
-            }
-        };
-        if wants_commit && result.is_ok() {
-            return Verdict::STANDS;
+    pub fn start(self) -> EndingFuture {
+        EndingFuture {
+            scope: self.scope.clone(),
+            protocol: Mutex::new(Some(Box::pin(self.run()))),
         }
+    }
+
+    async fn run(self) -> Verdict {
+        let (shared, is_root) = (&self.scope.shared, self.scope.level == ROOT);
+        let result = if is_root {
+            let context = Context::joined(self.scope.clone(), self.is_async);
+            context.around(end_root(shared, self.wants_commit)).await
+        } else {
+            // Boxed, so that a root's commit does not carry its size.
+            Box::pin(self.end_nested()).await
+        };
         let error = match result {
+            Ok(()) if self.wants_commit => return Verdict::STANDS,
             Err(error) if error.kind() == ErrorKind::InDoubt => Some(error),
             result => (self.timeout.and_then(|own| own.recorded_expiry()))
-                .or(self.ballot.fault)
+                .or(self.fault)
                 .or(result.err()),
         };
-        match self.level {
-            ROOT => Verdict::rolled_back(&self.shared, error),
-            _ => Verdict {
-                error,
-                retryable: false,
-            },
+        match is_root {
+            true => Verdict::rolled_back(shared, error),
+            false => Verdict::new(error),
         }
+    }
+
+    /// A sync scope never waits for an async participant or hook, which may need the very thread
+    /// that the wait would block.
+    async fn end_nested(&self) -> Result<(), Error> {
+        let (shared, id, site) = (&self.scope.shared, self.scope.level, self.scope.site);
+        let can_await = |member: &Member| self.is_async || !member.is_async();
+        let mut result = Ok(());
+        if self.wants_commit {
+            result = level::release(shared, id, site, can_await).await;
+            if result.is_ok() {
+                return result;
+            }
+        }
+        let mut undone = shared.undo_level(id);
+        shared.outlast_interrupts();
+        let later = (!self.is_async && shared.header.is_async).then(|| Undone {
+            members: undone.members.extract_if(.., |it| it.is_async()).collect(),
+            hooks: undone.hooks.extract_if(.., |it| it.is_async()).collect(),
+        });
+        tell_undone(shared, site, undone, can_await).await;
+        if let Some(later) = later {
+            let shared = Arc::clone(shared);
+            detach(async move { tell_undone(&shared, site, later, Member::is_async).await });
+        }
+        result
     }
 }
 
-#[cold]
-fn no_vote(site: Site) -> Error {
-    let message = format!(
-        "{site} is `manual` and returned `Ok` without a vote, so its work was rolled back; call \
-         `txn_core::set_complete()` before returning"
-    );
-    Error::new(ErrorKind::NoVote, message)
+async fn tell_undone(
+    shared: &Shared,
+    site: Site,
+    undone: Undone,
+    flushes: impl Fn(&Member) -> bool,
+) {
+    let roll_back = level::roll_back(shared, undone.members, flushes);
+    Context::without(site).around(roll_back).await;
+    run_after(undone.hooks, When::AfterRollback).await;
 }
 
-/// Takes the body's result too, so that annotated functions need no code to drop it.
-#[cold]
-#[inline(never)]
-fn failure<T, E: FromError<M>, M>(error: Option<Error>, _replaced: Option<Result<T, E>>) -> E {
-    E::from_error(error.unwrap_or_else(|| Error::new(ErrorKind::Aborted, "the scope was stopped")))
+/// Ends the ambient transaction. It stays ambient until it is decided, so that late work is refused
+/// and not autocommitted. The error is why a wanted commit failed, or that the outcome is in doubt.
+pub(super) async fn end_root(shared: &Arc<Shared>, wants_commit: bool) -> Result<(), Error> {
+    let tidy = || ambient::with(Ambient::doom_for_open_guards);
+    let mut commit = Commit::new(shared);
+    let decided = match wants_commit {
+        true => Some(commit.decide(tidy).await),
+        false => None,
+    };
+    tidy();
+    ambient::with(Ambient::step_out_of_transaction);
+    let result = commit.announce(decided).await;
+    if !commit.after_hooks.is_empty() {
+        let hooks = commit.after_hooks.drain(..).flatten();
+        match commit.outcome {
+            Phase::Committed => Box::pin(run_after(hooks, When::AfterCommit)).await,
+            Phase::RolledBack => Box::pin(run_after(hooks, When::AfterRollback)).await,
+            _ => discard(hooks),
+        }
+    }
+    result
+}
+
+/// An ending that an async caller waits for. Dropping it stops the commit if that is not too late,
+/// and lets the protocol run to its end in the background either way.
+pub(super) struct EndingFuture {
+    scope: Transaction,
+    /// The mutex is never locked. It keeps the future `Sync`.
+    protocol: Mutex<Option<BoxFuture<'static, Verdict>>>,
+}
+
+impl EndingFuture {
+    fn protocol(&mut self) -> &mut Option<BoxFuture<'static, Verdict>> {
+        (self.protocol.get_mut()).unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Future for EndingFuture {
+    type Output = Verdict;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<Verdict> {
+        // Taken out for the poll, so that a protocol which panics is not handed on.
+        let mut protocol = (self.protocol().take()).unwrap_or_else(|| polled_after_completion());
+        let poll = protocol.as_mut().poll(cx);
+        *self.protocol() = poll.is_pending().then_some(protocol);
+        poll
+    }
+}
+
+impl Drop for EndingFuture {
+    fn drop(&mut self) {
+        if let Some(protocol) = self.protocol().take() {
+            let doom = Error::doomed(self.scope.site, "was dropped before it finished", None);
+            self.scope.shared.doom(self.scope.level, doom);
+            detach(async { protocol.await.discard() });
+        }
+    }
 }

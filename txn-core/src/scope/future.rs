@@ -1,6 +1,5 @@
-//! The async form's generic shell. It holds the body and its result; [`Stage`] does the rest.
+//! The async form's generic shell. It holds the body and its result; [`AsyncCall`] does the rest.
 
-use std::future::Future;
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::pin::Pin;
@@ -9,11 +8,10 @@ use std::task::{Context, Poll};
 
 use pin_project_lite::pin_project;
 
-use super::Attempt;
-use super::ending::Verdict;
-use super::stage::Stage;
-use crate::options::Options;
-use crate::vote::Exit;
+use super::poll::AsyncCall;
+use super::verdict::{Attempt, Verdict};
+use super::vote::Exit;
+use crate::support::options::Options;
 use crate::{CommitOn, FromError};
 
 pin_project! {
@@ -22,7 +20,7 @@ pin_project! {
     pub struct ScopeFuture<F, C, M> where F: Future {
         // Dropped by `cancel`, and only if it is running. It comes first so that the compiler proves
         // this deep type `Send` at the top of a call chain, far from its recursion limit.
-        stage: ManuallyDrop<Stage>,
+        call: ManuallyDrop<AsyncCall>,
         #[pin]
         body: Option<F>,
         held: Held<F::Output>,
@@ -33,8 +31,8 @@ pin_project! {
     impl<F, C, M> PinnedDrop for ScopeFuture<F, C, M> where F: Future {
         fn drop(this: Pin<&mut Self>) {
             let mut this = this.project();
-            if this.stage.is_running() {
-                this.stage.cancel(&mut || this.body.set(None));
+            if this.call.is_running() {
+                this.call.cancel(&mut || this.body.set(None));
             }
         }
     }
@@ -45,7 +43,7 @@ impl<F: Future, C, M> ScopeFuture<F, C, M> {
     pub(super) fn new(options: Options, commit_on: C, body: F) -> Self {
         ScopeFuture {
             body: Some(body),
-            stage: ManuallyDrop::new(Stage::new(options)),
+            call: ManuallyDrop::new(AsyncCall::Unopened(options)),
             held: Held(ManuallyDrop::new(None)),
             commit_on,
             marker: PhantomData,
@@ -63,7 +61,7 @@ where
     pub(crate) fn poll_attempt(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Attempt<T, E>> {
         let mut this = self.project();
         let mut result = None;
-        let polled = this.stage.poll(cx, &mut |cx| {
+        let polled = this.call.poll(cx, &mut |cx| {
             let mut exit = Exit::Dropped;
             if let (Some(cx), Some(body)) = (cx, this.body.as_mut().as_pin_mut()) {
                 let Poll::Ready(output) = body.poll(cx) else {
@@ -120,10 +118,7 @@ where
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T, E>> {
-        match self.poll_attempt(cx) {
-            Poll::Ready(attempt) => Poll::Ready(attempt.result),
-            Poll::Pending => Poll::Pending,
-        }
+        self.poll_attempt(cx).map(|attempt| attempt.result)
     }
 }
 

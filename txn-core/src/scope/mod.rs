@@ -1,30 +1,35 @@
-//! Scopes without macros. The attributes expand to these.
+//! The ambient transaction and the scopes that change it: modes, votes, hooks and dependents.
 //!
-//! [`open`] applies the mode table and [`ending`] the vote. Each form ([`closure`], [`future`],
-//! [`guard`]) drives those two steps.
+//! The attributes expand to [`Scope`]. [`entered`] applies the mode table and casts the vote, and
+//! [`ending`] carries it out. Each form ([`call`], [`poll`], [`guard`]) drives those two.
 
-mod closure;
+pub(crate) mod ambient;
+mod call;
+pub(crate) mod connections;
+pub(crate) mod context;
+mod current;
+pub(crate) mod dependent;
 mod ending;
-mod future;
+pub(crate) mod entered;
+pub(crate) mod factory;
+pub(crate) mod future;
 pub(crate) mod guard;
-mod open;
-mod progress;
+pub(crate) mod hooks;
+pub(crate) mod locals;
+pub(crate) mod open_transaction;
+mod poll;
 mod quick;
-mod stage;
-mod standing;
+mod verdict;
+pub(crate) mod vote;
 
-use std::future::Future;
 use std::time::Duration;
 
-use self::closure::Call;
-use self::ending::Verdict;
-pub use self::future::ScopeFuture;
-pub use self::guard::TransactionScope;
-pub use self::standing::OpenTransaction;
-use crate::options::Options;
-use crate::site::FunctionSite;
-use crate::vote::Exit;
-use crate::{CommitOn, Error, FromError, Isolation, Mode, RetryingScope, Site};
+use self::call::Call;
+use self::verdict::{Attempt, Verdict};
+use self::vote::Exit;
+use crate::support::options::Options;
+use crate::support::site::FunctionSite;
+use crate::{CommitOn, FromError, Isolation, Mode, ScopeFuture, Site};
 
 /// A mode and its options, ready to run a closure or a future, or to become a guard. It does what
 /// [`#[transactional]`](macro@crate::transactional) does, and the options mean the same.
@@ -47,28 +52,23 @@ pub struct Scope<C = ()> {
     commit_on: C,
 }
 
-/// The result of one run of a body.
-pub(crate) struct Attempt<T, E> {
-    pub result: Result<T, E>,
-    /// Whether this was a root that a conflict rolled back.
-    pub retryable: bool,
-}
-
 impl Scope {
     /// A scope with no options.
     #[track_caller]
     pub const fn new(mode: Mode) -> Scope {
-        Scope {
-            options: Options::new(mode, Site::caller()),
-            commit_on: (),
-        }
+        Scope::at(mode, Site::caller())
     }
 
     #[doc(hidden)]
     #[inline]
     pub const fn __at(mode: Mode, site: &'static FunctionSite) -> Scope {
+        Scope::at(mode, Site::of(site))
+    }
+
+    #[inline]
+    const fn at(mode: Mode, site: Site) -> Scope {
         Scope {
-            options: Options::new(mode, Site::of(site)),
+            options: Options::new(mode, site),
             commit_on: (),
         }
     }
@@ -92,31 +92,6 @@ impl Scope {
         Scope {
             options: self.options,
             commit_on: accepts,
-        }
-    }
-
-    /// Opens the scope as a guard, for sync code.
-    pub fn begin(self) -> Result<TransactionScope, Error> {
-        TransactionScope::open(&self.options)
-    }
-
-    /// Begins a transaction that stays open between calls, for sync code. Inside a transaction, a
-    /// `nested` scope gives a savepoint that does.
-    pub fn open(self) -> Result<OpenTransaction, Error> {
-        OpenTransaction::new(&self.options, false)
-    }
-
-    /// [`open`](Self::open) for a transaction that async resources can join, and that ends with
-    /// [`commit_async`](OpenTransaction::commit_async).
-    pub fn open_async(self) -> Result<OpenTransaction, Error> {
-        OpenTransaction::new(&self.options, true)
-    }
-
-    /// For code that is put into a transaction from outside.
-    pub(crate) const fn joining(site: Site) -> Scope {
-        Scope {
-            options: Options::new(Mode::Mandatory, site),
-            commit_on: (),
         }
     }
 }
@@ -152,12 +127,6 @@ impl<C> Scope<C> {
     pub const fn manual(mut self) -> Self {
         self.options.manual = true;
         self
-    }
-
-    /// Runs the body up to `retries` more times after a conflict, if this scope begins the
-    /// transaction. Give it after the other options.
-    pub fn retry(self, retries: u32) -> RetryingScope<C> {
-        RetryingScope::new(self, retries)
     }
 
     /// Runs `body` in the scope. `Ok` votes to commit; `Err` and a panic vote to abort.
@@ -205,7 +174,7 @@ impl<C> Scope<C> {
                 call.leave(Exit::of(&result, &self.commit_on))
                     .apply(Some(result))
             }
-            Err(refusal) => Verdict::refusal(refusal).apply(None),
+            Err(refusal) => Verdict::new(Some(refusal)).apply(None),
         }
     }
 }

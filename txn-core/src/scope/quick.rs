@@ -1,17 +1,19 @@
 //! The two common scopes, with no more work than they need: one that joins, and a root that
-//! suspends nothing. As soon as anything else turns up, it becomes an [`Open`].
+//! suspends nothing. As soon as anything else turns up, it becomes an [`Entered`].
 //!
 //! An optimized build inlines this into each annotated function, where the options are constants.
 //! Each access to the thread-local is a call of its own, because a larger closure is not inlined.
 
-use super::ending::Verdict;
-use super::open::Open;
-use crate::ambient::{Ambient, Context, Frame, Header, Role, with};
-use crate::executor::block_on;
-use crate::options::Options;
-use crate::state::LevelId;
-use crate::vote::{Cast, Exit};
-use crate::{Mode, commit, observer};
+use super::ambient::{Ambient, with};
+use super::context::{Context, Frame, ManualVote, Role, Saved};
+use super::ending::end_root;
+use super::entered::Entered;
+use super::verdict::Verdict;
+use super::vote::Exit;
+use crate::state::{Header, LevelId};
+use crate::support::executor::block_on;
+use crate::support::options::Options;
+use crate::{Mode, observer};
 
 #[derive(Clone, Copy)]
 pub(super) struct Quick {
@@ -72,7 +74,7 @@ impl Quick {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn leave(&self, exit: Exit) -> bool {
         let own = with(|ambient| ambient.frame.get());
-        if exit != Exit::Ok || own.guard != 0 || own.cast == Cast::Abort {
+        if exit != Exit::Ok || own.guard != 0 || own.vote == ManualVote::Abort {
             return false;
         }
         if self.is_root {
@@ -100,26 +102,26 @@ impl Quick {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn into_open(self) -> Open {
-        let header = Header {
-            level: self.level,
-            ..Header::NONE
+    pub fn into_entered(self) -> Entered {
+        let saved = match self.is_root {
+            true => Saved::Context(Context::new(Header::NONE, self.caller)),
+            false => Saved::Frame(self.caller, self.level),
         };
-        Open::entered(Context::new(header, self.caller), self.is_root)
+        Entered::new(saved, None)
     }
 }
 
 fn commit_in_place() -> Option<Verdict> {
     with(|ambient| {
         let own = ambient.frame.get();
-        if own.guard != 0 || own.cast == Cast::Abort {
+        if own.guard != 0 || own.vote == ManualVote::Abort {
             return None;
         }
         let shared = ambient.share();
         // Its vote is cast, so a hook's `set_abort` must doom it.
         ambient.update_frame(|frame| frame.role = Role::Joined);
-        let result = block_on(commit::finish_in_place(&shared, true));
-        ambient.unwind_forgotten_guard();
+        let result = block_on(end_root(&shared, true));
+        ambient.doom_for_open_guards();
         ambient.explanation.take();
         Some(result.map_or_else(
             |error| Verdict::rolled_back(&shared, Some(error)),

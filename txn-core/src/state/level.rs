@@ -1,12 +1,12 @@
 //! The parts of a transaction that can fail alone: its root and each open `nested` scope.
 
-use super::{Phase, State};
 use crate::{Error, ErrorKind, Site};
 
 /// Grows with each `nested` scope, so an open level is an ancestor of every later one.
 pub(crate) type LevelId = u32;
 pub(crate) const ROOT: LevelId = 0;
 
+#[derive(Default)]
 pub(crate) struct Level {
     pub id: LevelId,
     pub doom: Option<Error>,
@@ -23,23 +23,34 @@ pub(crate) struct Level {
     pub saved: Vec<usize>,
 }
 
-impl Level {
-    pub fn new(id: LevelId, first_member: usize, first_hook: usize) -> Level {
-        Level {
-            id,
-            doom: None,
-            parked: 0,
-            blocking: 0,
-            unstarted: 0,
-            aborting: 0,
-            first_member,
-            first_hook,
-            saved: Vec::new(),
-        }
-    }
+/// A stack. Only code in the innermost level may use a participant, so a rollback undoes exactly
+/// that level's work.
+pub(crate) struct Levels {
+    pub root: Level,
+    /// The open `nested` scopes, outermost first.
+    pub nested: Vec<Level>,
+    pub last_id: LevelId,
 }
 
-impl State {
+impl Levels {
+    /// Takes over a header's counts. Its levels were numbered by depth, and hold nothing yet.
+    #[inline]
+    pub fn new(depth: LevelId, parked: &[u8]) -> Levels {
+        let level = |id: LevelId| Level {
+            id,
+            parked: parked.get(id as usize).map_or(0, |&count| count.into()),
+            ..Level::default()
+        };
+        Levels {
+            root: level(ROOT),
+            nested: match depth {
+                0 => Vec::new(),
+                _ => (1..=depth).map(level).collect(),
+            },
+            last_id: depth,
+        }
+    }
+
     pub fn top(&self) -> &Level {
         self.nested.last().unwrap_or(&self.root)
     }
@@ -52,39 +63,39 @@ impl State {
         self.nested.binary_search_by_key(&id, |level| level.id).ok()
     }
 
-    pub fn level(&self, id: LevelId) -> Option<&Level> {
+    pub fn get(&self, id: LevelId) -> Option<&Level> {
         match id {
             ROOT => Some(&self.root),
             _ => self.nested.get(self.position(id)?),
         }
     }
 
-    pub fn level_mut(&mut self, id: LevelId) -> Option<&mut Level> {
+    pub fn get_mut(&mut self, id: LevelId) -> Option<&mut Level> {
         match id {
             ROOT => Some(&mut self.root),
             _ => self.position(id).and_then(|at| self.nested.get_mut(at)),
         }
     }
 
-    /// Dooms a level and those inside it. A closed level with work outstanding was rolled back,
-    /// so a late failure in one has nothing left to doom.
+    /// Dooms a level and those inside it. An earlier cause stands.
     pub fn doom(&mut self, id: LevelId, cause: &Error) {
-        if self.phase > Phase::Committing || self.level(id).is_none() {
-            return;
-        }
-        self.saw_conflict |= cause.is_retryable();
-        if self.doom_of(id).is_none() {
-            self.news = Some(cause.clone());
-        }
         let levels = std::iter::once(&mut self.root).chain(&mut self.nested);
         for level in levels.rev().take_while(|level| level.id >= id) {
             level.doom.get_or_insert_with(|| cause.clone());
         }
     }
 
+    pub fn check_innermost(&self, id: LevelId) -> Result<(), Error> {
+        match self.get(id) {
+            _ if self.top().id == id => Ok(()),
+            Some(_) => Err(beside_nested()),
+            None => Err(nested_ended()),
+        }
+    }
+
     /// Why `id` cannot commit, if it cannot.
     pub fn doom_of(&self, id: LevelId) -> Option<Error> {
-        match self.level(id) {
+        match self.get(id) {
             Some(level) => level.doom.clone(),
             None => Some(nested_ended()),
         }
@@ -110,7 +121,7 @@ impl State {
 }
 
 #[cold]
-pub(crate) fn beside_nested() -> Error {
+fn beside_nested() -> Error {
     Error::new(
         ErrorKind::Misuse,
         "this work runs beside an open `nested` scope of the same transaction, whose rollback \
@@ -119,7 +130,7 @@ pub(crate) fn beside_nested() -> Error {
 }
 
 #[cold]
-pub(crate) fn nested_ended() -> Error {
+fn nested_ended() -> Error {
     Error::new(
         ErrorKind::Ended,
         "the `nested` scope that this work belongs to has ended; finish the work before that \

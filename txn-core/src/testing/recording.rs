@@ -5,9 +5,12 @@ use std::num::NonZeroU32;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use crate::options::Options;
 use crate::participant::{Volatile, Vote};
-use crate::{BoxError, Isolation, Mode, Scope, ScopeFactory, Site, Status, Transaction, id, lock};
+use crate::scope::entered::RECORD;
+use crate::support::options::Options;
+use crate::support::report::report;
+use crate::support::{id, lock};
+use crate::{BoxError, Isolation, Mode, Scope, ScopeFactory, Site, Status, Transaction};
 
 /// A [`ScopeFactory`] for unit tests. Its scopes are real, need no database, and are recorded as
 /// they open. Clones share the record.
@@ -79,6 +82,7 @@ static RECORDERS: Mutex<BTreeMap<NonZeroU32, Weak<Recorder>>> = Mutex::new(BTree
 impl RecordingScopes {
     /// One with an empty record.
     pub fn new() -> RecordingScopes {
+        RECORD.get_or_init(|| record);
         let recorder = Arc::new(Recorder {
             id: NonZeroU32::MIN | (id::unique() as u32) << 1,
             scopes: Mutex::default(),
@@ -121,17 +125,10 @@ impl Drop for Recorder {
     }
 }
 
-/// Notes a scope that has just opened, if it came from a recording factory.
-#[inline]
-pub(crate) fn record(options: &Options, transaction: impl FnOnce() -> Option<Transaction>) {
-    if let Some(id) = options.recorder {
-        record_with(id, options, transaction());
-    }
-}
-
-#[cold]
-fn record_with(id: NonZeroU32, options: &Options, transaction: Option<Transaction>) {
-    let Some(recorder) = lock(&RECORDERS).get(&id).and_then(Weak::upgrade) else {
+/// Notes the scope that has just opened.
+fn record(options: &Options) {
+    let find = |id| lock(&RECORDERS).get(&id)?.upgrade();
+    let Some(recorder) = options.recorder.and_then(find) else {
         return;
     };
     let mut scopes = lock(&recorder.scopes);
@@ -145,7 +142,7 @@ fn record_with(id: NonZeroU32, options: &Options, transaction: Option<Transactio
         outcome: Outcome::NoTransaction,
     });
     drop(scopes);
-    if let Some(transaction) = transaction {
+    if let Some(transaction) = Transaction::current() {
         let witness = || Witness {
             recorder: Arc::clone(&recorder),
             index,
@@ -155,7 +152,7 @@ fn record_with(id: NonZeroU32, options: &Options, transaction: Option<Transactio
             Ok(()) => {}
             // It has timed out, and takes no more participants.
             Err(_) if transaction.status() == Status::Doomed => witness().rollback(),
-            Err(error) => crate::report::report(&error),
+            Err(error) => report(&error),
         }
     }
 }

@@ -2,11 +2,13 @@
 
 use std::any::{Any, TypeId};
 use std::collections::HashMap;
-use std::future::Future;
 use std::sync::{Arc, Mutex};
 
 use crate::participant::BoxFuture;
-use crate::{Error, ErrorKind, locals, lock};
+use crate::scope::locals;
+use crate::support::executor::block_on;
+use crate::support::lock;
+use crate::{Error, ErrorKind};
 
 type Kept = HashMap<(TypeId, String), Arc<dyn Any + Send + Sync>>;
 type LastCheck = Box<dyn FnOnce(bool) -> BoxFuture<'static, ()> + Send>;
@@ -154,7 +156,7 @@ impl Drop for Test {
 pub fn sandbox<R>(body: impl FnOnce() -> R) -> R {
     let test = Test::start();
     let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| test.0.enter(body)));
-    crate::executor::block_on(test.0.run_last_checks(false));
+    block_on(test.0.run_last_checks(false));
     test.end(result)
 }
 
@@ -178,13 +180,11 @@ pub async fn sandbox_async<F: Future>(body: F) -> F::Output {
 #[cfg(feature = "tokio")]
 pub fn run_test<F: Future>(body: F) -> F::Output {
     sandbox(|| {
-        let locals = locals::Locals::current();
+        let locals = crate::scope::context::Locals::current();
         let mut runtime = tokio::runtime::Builder::new_current_thread();
-        runtime
-            .enable_all()
-            .on_thread_start(move || locals.clone().install());
-        runtime.on_thread_stop(|| locals::Locals::default().install());
-        match runtime.build() {
+        runtime.on_thread_start(move || drop(locals.clone().install()));
+        runtime.on_thread_stop(|| drop(crate::scope::context::Locals(None).install()));
+        match runtime.enable_all().build() {
             Ok(runtime) => runtime.block_on(async {
                 // Ended in here, since connections close best while their runtime is alive.
                 let _test = Sandbox::current().map(Test);
@@ -198,7 +198,7 @@ pub fn run_test<F: Future>(body: F) -> F::Output {
 /// Runs an async test on this thread.
 #[cfg(not(feature = "tokio"))]
 pub fn run_test<F: Future>(body: F) -> F::Output {
-    sandbox(|| crate::executor::block_on(checked(body)))
+    sandbox(|| block_on(checked(body)))
 }
 
 async fn checked<F: Future>(body: F) -> F::Output {

@@ -1,88 +1,26 @@
 //! The thread that repeats recovery.
 
 use std::collections::HashSet;
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
-use std::time::Duration;
+use std::sync::Arc;
 
 use super::recovery::Pass;
-use super::roster::Roster;
+use super::registry::Registry;
 use super::{Report, Standing};
-use crate::report::report;
-use crate::{Error, ErrorKind, lock};
-
-/// Keeps a stream of failing commits from turning recovery into a busy loop.
-const HURRIED_PAUSE: Duration = Duration::from_millis(100);
-
-pub(crate) struct Schedule {
-    interval: Option<Duration>,
-    signal: Mutex<Signal>,
-    signalled: Condvar,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Signal {
-    None,
-    Hurry,
-    Stop,
-}
-
-impl Schedule {
-    pub fn new(interval: Option<Duration>) -> Schedule {
-        Schedule {
-            interval,
-            signal: Mutex::new(Signal::None),
-            signalled: Condvar::new(),
-        }
-    }
-
-    /// Brings the next pass forward, because a commit has left a branch prepared.
-    pub fn hurry(&self) {
-        self.raise(Signal::Hurry);
-    }
-
-    pub fn stop(&self) {
-        self.raise(Signal::Stop);
-    }
-
-    pub fn is_stopped(&self) -> bool {
-        *lock(&self.signal) == Signal::Stop
-    }
-
-    fn raise(&self, to: Signal) {
-        let mut signal = lock(&self.signal);
-        *signal = to.max(*signal);
-        self.signalled.notify_all();
-    }
-
-    /// Waits until the next pass is due. Gives `false` if there is to be none.
-    fn pause(&self, interval: Duration) -> bool {
-        let wait = |signal, limit, until| {
-            let waited = self
-                .signalled
-                .wait_timeout_while(signal, limit, |signal| *signal < until);
-            waited.unwrap_or_else(PoisonError::into_inner).0
-        };
-        let mut signal = wait(lock(&self.signal), interval, Signal::Hurry);
-        if *signal == Signal::Hurry {
-            *signal = Signal::None;
-            signal = wait(signal, HURRIED_PAUSE.min(interval), Signal::Stop);
-        }
-        *signal != Signal::Stop
-    }
-}
+use crate::support::report::report;
+use crate::{Error, ErrorKind};
 
 /// Runs the first pass here, and the others on a new thread.
-pub(super) fn start(roster: Arc<Roster>) -> Result<(), Error> {
-    let mut known = report_news(&Pass::run(&roster, true), &HashSet::new());
-    let Some(interval) = roster.schedule.interval else {
+pub(super) fn start(registry: Arc<Registry>) -> Result<(), Error> {
+    let mut known = report_news(&Pass::run(&registry, true), &HashSet::new());
+    let Some(interval) = registry.schedule.interval else {
         return Ok(());
     };
     let thread = std::thread::Builder::new().name("txn-recovery".into());
     let spawned = thread.spawn(move || {
-        while roster.schedule.pause(interval) {
-            let pass = Pass::run(&roster, true);
+        while registry.schedule.pause(interval) {
+            let pass = Pass::run(&registry, true);
             // The application may be closing its pools under a pass that was already running.
-            if !roster.schedule.is_stopped() {
+            if !registry.schedule.is_stopped() {
                 known = report_news(&pass, &known);
             }
         }

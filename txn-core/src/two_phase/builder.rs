@@ -3,31 +3,35 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::background::Schedule;
-use super::branch_id::{MAX_COORDINATOR_NAME, MAX_PART, MAX_RESOURCE_NAME, is_name};
-use super::roster::{Roster, Seat};
+use super::registry::{Manager, Registry};
+use super::schedule::Schedule;
 use super::{Recoverable, Task};
+use crate::participant::branch_id::{MAX_COORDINATOR_NAME, MAX_PART, MAX_RESOURCE_NAME, is_name};
 use crate::{Coordinator, Error, ErrorKind};
 
 /// Names a [`Coordinator`]'s resources.
 #[must_use = "call `start`"]
 pub struct CoordinatorBuilder {
     name: String,
-    seats: Vec<Seat>,
+    managers: Vec<Manager>,
     lock_wait_limit: Option<Duration>,
     recovery_interval: Option<Duration>,
 }
 
-impl CoordinatorBuilder {
-    pub(super) fn new(name: String) -> CoordinatorBuilder {
+impl Coordinator {
+    /// Starts the set-up. All instances of one application use the same name, and applications
+    /// that share a database use different ones: up to 24 letters, digits, `_` and `-`.
+    pub fn builder(name: impl Into<String>) -> CoordinatorBuilder {
         CoordinatorBuilder {
-            name,
-            seats: Vec::new(),
+            name: name.into(),
+            managers: Vec::new(),
             lock_wait_limit: Some(Duration::from_secs(5)),
             recovery_interval: Some(Duration::from_secs(2)),
         }
     }
+}
 
+impl CoordinatorBuilder {
     /// Adds a resource. The name is stored with its branches, so it must mean the same database in
     /// every instance and after every restart. Use up to 31 letters, digits, `_` and `-`.
     pub fn resource(
@@ -35,8 +39,8 @@ impl CoordinatorBuilder {
         name: impl Into<String>,
         handle: &(impl Recoverable + ?Sized),
     ) -> Self {
-        self.seats
-            .push(Seat::new(name.into(), handle.registration()));
+        self.managers
+            .push(Manager::new(name.into(), handle.registration()));
         self
     }
 
@@ -60,24 +64,24 @@ impl CoordinatorBuilder {
     pub fn start(mut self) -> Task<Coordinator> {
         Task::spawn(move || {
             self.check_names()?;
-            for seat in self.seats.iter_mut().filter(|seat| seat.can_prepare()) {
-                if !seat.with_branches("set up", |store| store.is_available())? {
-                    (seat.branches, seat.names_early) = (None, false);
+            for manager in self.managers.iter_mut().filter(|it| it.can_prepare()) {
+                if !manager.with_branches("set up", |store| store.is_available())? {
+                    (manager.branches, manager.names_early) = (None, false);
                 }
             }
             self.check_names()?;
             self.check_abilities()?;
-            for seat in &self.seats {
-                if seat.can_prepare() {
-                    seat.with_branches("set up", |store| store.check())?;
+            for manager in &self.managers {
+                if manager.can_prepare() {
+                    manager.with_branches("set up", |store| store.check())?;
                 }
-                if seat.can_hold() {
-                    seat.with_decisions("set up", |store| store.check())?;
+                if manager.can_hold() {
+                    manager.with_decisions("set up", |store| store.check())?;
                 }
             }
-            Coordinator::launch(Arc::new(Roster {
+            Coordinator::launch(Arc::new(Registry {
                 name: self.name,
-                seats: self.seats,
+                managers: self.managers,
                 lock_wait_limit: self.lock_wait_limit,
                 schedule: Schedule::new(self.recovery_interval),
             }))
@@ -86,38 +90,29 @@ impl CoordinatorBuilder {
 
     fn check_names(&self) -> Result<(), Error> {
         check_name("coordinator", &self.name, MAX_COORDINATOR_NAME)?;
-        for (index, seat) in self.seats.iter().enumerate() {
-            check_name("resource", &seat.name, MAX_RESOURCE_NAME)?;
+        for (index, manager) in self.managers.iter().enumerate() {
+            check_name("resource", &manager.name, MAX_RESOURCE_NAME)?;
             let clashes =
-                |other: &&Seat| other.name == seat.name || other.resource == seat.resource;
-            if let Some(other) = self.seats[..index].iter().find(clashes) {
+                |other: &&Manager| other.name == manager.name || other.resource == manager.resource;
+            if let Some(other) = self.managers[..index].iter().find(clashes) {
                 return Err(misuse(format!(
                     "`{}` ({}) and `{}` ({}) have the same name or are the same resource; register \
                      each resource once, under a name of its own",
-                    other.name, other.resource, seat.name, seat.resource
+                    other.name, other.resource, manager.name, manager.resource
                 )));
             }
         }
-        self.seats
-            .iter()
-            .filter(|seat| seat.names_early)
-            .try_for_each(|seat| self.check_early_id(seat))
+        let mut early = self.managers.iter().filter(|it| it.names_early);
+        early.try_for_each(|manager| self.check_early_id(manager))
     }
 
     /// An early id names every resource that cannot prepare, and one that can.
-    fn check_early_id(&self, seat: &Seat) -> Result<(), Error> {
-        let others = self
-            .seats
-            .iter()
-            .filter(|other| other.can_hold() && other.name != seat.name);
+    fn check_early_id(&self, manager: &Manager) -> Result<(), Error> {
+        let others = (self.managers.iter()).filter(|it| it.can_hold() && it.name != manager.name);
         let (optional, forced): (Vec<_>, Vec<_>) = others.partition(|other| other.can_prepare());
         let longest = optional.into_iter().max_by_key(|other| other.name.len());
-        let names: Vec<_> = [seat]
-            .into_iter()
-            .chain(forced)
-            .chain(longest)
-            .map(|it| &*it.name)
-            .collect();
+        let named = [manager].into_iter().chain(forced).chain(longest);
+        let names: Vec<_> = named.map(|it| &*it.name).collect();
         let length = names.join("+").len();
         if length <= MAX_PART {
             return Ok(());
@@ -125,23 +120,20 @@ impl CoordinatorBuilder {
         Err(misuse(format!(
             "a branch id of `{}` may have to hold the names {}, which take {length} bytes where XA \
              allows {MAX_PART}; shorten them",
-            seat.name,
+            manager.name,
             names.join(", ")
         )))
     }
 
     fn check_abilities(&self) -> Result<(), Error> {
-        if let Some(seat) = self
-            .seats
-            .iter()
-            .find(|seat| !seat.can_prepare() && !seat.can_hold())
-        {
+        let is_useless = |it: &&Manager| !it.can_prepare() && !it.can_hold();
+        if let Some(manager) = self.managers.iter().find(is_useless) {
             return Err(misuse(format!(
                 "`{}` can neither prepare nor hold decisions; give its `Registration` a store",
-                seat.name
+                manager.name
             )));
         }
-        if self.seats.iter().any(Seat::can_hold) {
+        if self.managers.iter().any(Manager::can_hold) {
             return Ok(());
         }
         Err(misuse(format!(

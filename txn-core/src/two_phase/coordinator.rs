@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::recovery::{self, Pass};
-use super::roster::Roster;
-use super::{CoordinatorBuilder, Report, Task, background};
+use super::registry::Registry;
+use super::{Report, Task, background, promotion};
 use crate::{Error, TransactionId};
 
 /// Lets transactions span the resources that it names, and finishes those that a crash cut short.
@@ -44,59 +44,49 @@ use crate::{Error, TransactionId};
 #[must_use = "dropping the coordinator stops it; keep it with `let _coordinator =`, not `let _ =`"]
 pub struct Coordinator(Arc<Running>);
 
-struct Running(Arc<Roster>);
+struct Running(Arc<Registry>);
 
 impl Coordinator {
-    /// Starts the set-up. All instances of one application use the same name, and applications
-    /// that share a database use different ones: up to 24 letters, digits, `_` and `-`.
-    pub fn builder(name: impl Into<String>) -> CoordinatorBuilder {
-        CoordinatorBuilder::new(name.into())
-    }
-
-    pub(super) fn launch(roster: Arc<Roster>) -> Result<Coordinator, Error> {
-        let running = Running(Arc::clone(&roster));
-        for seat in &roster.seats {
-            seat.resource.join(&roster, &seat.name)?;
-        }
-        background::start(roster)?;
+    pub(super) fn launch(registry: Arc<Registry>) -> Result<Coordinator, Error> {
+        let running = Running(Arc::clone(&registry));
+        promotion::enable();
+        registry.attach()?;
+        background::start(registry)?;
         Ok(Coordinator(Arc::new(running)))
     }
 
     /// Runs one recovery pass now.
     pub fn recover(&self) -> Task<Report> {
-        let roster = Arc::clone(&self.0.0);
-        Task::spawn(move || Ok(Pass::run(&roster, true)))
+        let registry = Arc::clone(&self.0.0);
+        Task::spawn(move || Ok(Pass::run(&registry, true)))
     }
 
     /// Lists what is unresolved, and resolves nothing. Transactions that are committing at this
     /// moment appear too.
     pub fn unresolved(&self) -> Task<Report> {
-        let roster = Arc::clone(&self.0.0);
-        Task::spawn(move || Ok(Pass::run(&roster, false)))
+        let registry = Arc::clone(&self.0.0);
+        Task::spawn(move || Ok(Pass::run(&registry, false)))
     }
 
     /// Deletes the decision of a [`Damaged`](super::Standing::Damaged) transaction, once its data
     /// has been repaired. Fails if there is no such decision, or a branch is still prepared.
     pub fn forget(&self, transaction: TransactionId) -> Task<()> {
-        let roster = Arc::clone(&self.0.0);
-        Task::spawn(move || recovery::forget(&roster, transaction))
+        let registry = Arc::clone(&self.0.0);
+        Task::spawn(move || recovery::forget(&registry, transaction))
     }
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.0
-            .seats
-            .iter()
-            .for_each(|seat| seat.resource.leave(&self.0));
+        self.0.detach();
         self.0.schedule.stop();
     }
 }
 
 impl std::fmt::Debug for Coordinator {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Roster { name, seats, .. } = &*self.0.0;
-        let resources: Vec<_> = seats.iter().map(|seat| &seat.name).collect();
+        let Registry { name, managers, .. } = &*self.0.0;
+        let resources: Vec<_> = managers.iter().map(|manager| &manager.name).collect();
         f.debug_struct("Coordinator")
             .field("name", name)
             .field("resources", &resources)

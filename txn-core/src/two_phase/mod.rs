@@ -15,22 +15,24 @@
 //! [participant](crate::participant::Durable) implements the two-phase methods. The repository's
 //! `two_phase` example does that for a directory of files.
 
+// This layer owns the coordinator, its protocol and recovery. The layers below reach it only
+// through `state::Promotion`.
 mod background;
-mod branch_id;
 mod builder;
 pub(crate) mod coordinator;
-mod decision;
-pub(crate) mod promotion;
-pub(crate) mod protocol;
+mod plan;
+mod promotion;
+mod protocol;
 mod recovery;
-mod report;
-pub(crate) mod roster;
+mod registry;
+mod schedule;
 mod store;
 mod task;
 
-pub use branch_id::BranchId;
 pub use builder::CoordinatorBuilder;
-pub use decision::{Decision, StoredDecision};
-pub use report::{Report, Standing, Unresolved};
-pub use store::{BranchStore, DecisionStore, Fate, Recoverable, Registration, Resolution};
+pub use store::{BranchStore, DecisionStore, Fate, Recoverable, Registration};
 pub use task::Task;
+
+pub use crate::observer::report::{Report, Standing, Unresolved};
+pub use crate::participant::branch_id::{BranchId, Resolution};
+pub use crate::participant::decision::{Decision, StoredDecision};

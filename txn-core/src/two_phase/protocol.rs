@@ -3,17 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::decision::Branch;
-use super::promotion::Plan;
+use super::plan::Plan;
+use super::registry::Manager;
 use super::{BranchId, Decision, Fate, Resolution, Task};
 use crate::commit::{outcome_of, pass_point_of_no_return, refusal};
-use crate::member::{Member, report_failure};
 use crate::observer::{self, CommitStep, Event};
+use crate::participant::decision::Branch;
+use crate::participant::member::Member;
 use crate::participant::{Changes, CommitError, Vote};
-use crate::report::report;
 use crate::state::{ROOT, Shared};
-use crate::timer::sleep;
-use crate::{BoxError, Error, ErrorKind, Transaction};
+use crate::support::report::report_failure;
+use crate::support::timer::sleep;
+use crate::{BoxError, Error, ErrorKind};
 
 /// The pauses before each try at something that may need a moment, such as a restarting holder.
 const PAUSES: [Duration; 4] = [
@@ -25,13 +26,13 @@ const PAUSES: [Duration; 4] = [
 
 /// A durable member and how far it has come.
 struct Part {
-    seat: usize,
+    manager: usize,
     member: Member,
     changes: Changes,
-    stage: Stage,
+    progress: Progress,
 }
 
-enum Stage {
+enum Progress {
     Open,
     Prepared(BranchId),
     Finished,
@@ -39,58 +40,23 @@ enum Stage {
 
 struct Commit<'a> {
     shared: &'a Shared,
-    plan: Plan,
+    plan: &'a Plan,
     parts: Vec<Part>,
 }
 
-/// Enlists a registered database in a transaction that has used none that can hold its decision.
-pub(crate) fn enlist_holder(shared: &Arc<Shared>) -> Result<(), Error> {
-    let (plan, parts) = parts_of(shared).ok_or_else(no_holder)?;
-    let seats: Vec<_> = parts.iter().map(|part| part.seat).collect();
-    let transaction = Transaction::at_root(shared);
-    shared.state().is_trying_holders = true;
-    let mut failure = no_holder();
-    for spare in plan
-        .spare_holders()
-        .filter(|&spare| plan.can_decide(spare, &seats))
-    {
-        // An async database refuses a sync root, and then the next may do.
-        match plan
-            .seat(spare)
-            .with_decisions("enlist", |store| Ok(store.enlist(&transaction)?))
-        {
-            Ok(()) if !shared.state().lacks_holder() => {
-                shared.state().is_trying_holders = false;
-                return Ok(());
-            }
-            Ok(()) => {}
-            Err(error) => failure = error,
-        }
-    }
-    Err(refusal("its decision has no holder", failure.into()))
-}
-
-fn parts_of(shared: &Shared) -> Option<(Plan, Vec<Part>)> {
-    let state = shared.state();
-    let plan = Plan::clone(state.plan.as_deref()?);
-    let part = |(seat, (_, member))| Part {
-        seat,
-        member,
-        changes: Changes::Some,
-        stage: Stage::Open,
-    };
-    let parts = state
-        .enlisted_seats()
-        .into_iter()
-        .zip(state.durable_members())
-        .map(part)
-        .collect();
-    Some((plan, parts))
-}
-
 /// Brings every durable member to its end. The error is why they did not all commit.
-pub(crate) async fn commit(shared: &Shared) -> Result<(), Error> {
-    let (plan, parts) = parts_of(shared).ok_or_else(no_holder)?;
+pub(super) async fn commit(shared: &Shared, plan: &Plan) -> Result<(), Error> {
+    let parts = {
+        let state = shared.state();
+        let part = |(manager, member)| Part {
+            manager,
+            member,
+            changes: Changes::Some,
+            progress: Progress::Open,
+        };
+        let managers = plan.managers_of(&state.durable).into_iter();
+        managers.zip(state.durable_members()).map(part).collect()
+    };
     let mut commit = Commit {
         shared,
         plan,
@@ -100,10 +66,7 @@ pub(crate) async fn commit(shared: &Shared) -> Result<(), Error> {
         Ok((holder, decision)) => commit.decide(holder, decision).await,
         Err(refusal) => Err(refusal),
     };
-    if result
-        .as_ref()
-        .is_err_and(|error| error.kind() == ErrorKind::InDoubt)
-    {
+    if matches!(&result, Err(error) if error.kind() == ErrorKind::InDoubt) {
         commit.leave_in_doubt().await;
         return result;
     }
@@ -114,43 +77,36 @@ impl Commit<'_> {
     /// Gives the part whose commit decides, and its decision if any other part depends on one.
     async fn prepare(&mut self) -> Result<(usize, Option<Decision>), Error> {
         let holder = self.choose_holder().await?;
-        let follows = |index: usize, part: &Part| index != holder && part.changes != Changes::None;
-        let followers = self
-            .parts
-            .iter()
-            .enumerate()
-            .filter(|&(index, part)| follows(index, part));
-        let branch = |(_, part): (usize, &Part)| Branch {
-            resource: self.plan.seat(part.seat).name.clone(),
-            receipt: part.changes.receipt(),
+        let follows =
+            |&index: &usize| index != holder && self.parts[index].changes != Changes::None;
+        let followers: Vec<_> = (0..self.parts.len()).filter(follows).collect();
+        if followers.is_empty() {
+            return Ok((holder, None));
+        }
+        let branch = |&index: &usize| Branch {
+            resource: self.name(index).to_owned(),
+            receipt: self.parts[index].changes.receipt(),
         };
         let decision = Decision {
             transaction: self.plan.transaction,
-            coordinator: self.plan.roster.name.clone(),
+            coordinator: self.plan.registry.name.clone(),
             started: self.plan.started,
-            branches: followers.map(branch).collect(),
+            branches: followers.iter().map(branch).collect(),
         };
-        if decision.branches.is_empty() {
-            return Ok((holder, None));
-        }
         let recorded = self.parts[holder].member.record_decision(&decision).await;
         recorded.map_err(|cause| self.refused(holder, "record the decision", cause))?;
         self.emit(CommitStep::DecisionRecorded, holder);
 
-        for index in 0..self.parts.len() {
-            if !follows(index, &self.parts[index]) {
-                continue;
-            }
-            let id = self
-                .plan
-                .id_for(self.parts[index].seat, self.parts[holder].seat);
+        let holder_manager = self.parts[holder].manager;
+        for index in followers {
+            let id = self.plan.id_for(self.parts[index].manager, holder_manager);
             let vote = self.parts[index].member.prepare_branch(&id).await;
-            self.parts[index].stage = match vote {
-                Ok(Vote::ReadOnly) => Stage::Finished,
-                Ok(_) => Stage::Prepared(id),
+            self.parts[index].progress = match vote {
+                Ok(Vote::ReadOnly) => Progress::Finished,
+                Ok(_) => Progress::Prepared(id),
                 Err(cause) => {
                     // The branch may be prepared all the same, if only the answer was lost.
-                    self.plan.roster.schedule.hurry();
+                    self.plan.registry.schedule.hurry();
                     return Err(self.refused(index, "prepare", cause));
                 }
             };
@@ -172,23 +128,18 @@ impl Commit<'_> {
         if writers.len() < 2 {
             return Ok(writers.first().copied().unwrap_or(0));
         }
-        let seats: Vec<_> = writers
-            .iter()
-            .map(|&index| self.parts[index].seat)
-            .collect();
+        let manager = |&index: &usize| self.parts[index].manager;
+        let managers: Vec<_> = writers.iter().map(manager).collect();
         let mut candidates = writers.into_iter().chain(readers);
-        let holder = candidates.find(|&index| self.plan.can_decide(self.parts[index].seat, &seats));
+        let holder = candidates.find(|index| self.plan.can_decide(manager(index), &managers));
         holder.ok_or_else(|| refusal("its decision has no holder", no_holder().into()))
     }
 
     async fn decide(&mut self, holder: usize, decision: Option<Decision>) -> Result<(), Error> {
         pass_point_of_no_return(self.shared)?;
-        self.parts[holder].stage = Stage::Finished;
-        let mut answer = self.parts[holder]
-            .member
-            .commit_single_phase()
-            .await
-            .unwrap_or(Ok(()));
+        self.parts[holder].progress = Progress::Finished;
+        let member = &self.parts[holder].member;
+        let mut answer = member.commit_single_phase().await.unwrap_or(Ok(()));
         if let (Some(decision), Err(failure)) = (decision, &answer) {
             // Even a refusal is checked, since a wrong one would split the transaction. It stands
             // unless the holder says otherwise.
@@ -211,13 +162,10 @@ impl Commit<'_> {
         decision: Decision,
         pauses: &[Duration],
     ) -> Option<bool> {
-        let seat = self.parts[holder].seat;
         for &pause in pauses {
             sleep(pause).await;
-            let (roster, probe) = (Arc::clone(&self.plan.roster), decision.clone());
-            if let Ok(Some(answer)) =
-                Task::spawn(move || roster.seats[seat].is_committed(&probe)).await
-            {
+            let probe = decision.clone();
+            if let Ok(Some(answer)) = self.ask(holder, move |it| it.is_committed(&probe)).await {
                 return Some(answer);
             }
         }
@@ -228,11 +176,11 @@ impl Commit<'_> {
     /// abort only if some branch was still there to roll back, or is known to have rolled back.
     async fn confirm_abort(&mut self) -> bool {
         for index in 0..self.parts.len() {
-            let Stage::Prepared(id) = &self.parts[index].stage else {
+            let Progress::Prepared(id) = &self.parts[index].progress else {
                 continue;
             };
             let id = id.clone();
-            self.parts[index].stage = Stage::Finished;
+            self.parts[index].progress = Progress::Finished;
             if self.resolve(index, &id, false).await == Some(false) {
                 return true;
             }
@@ -244,24 +192,21 @@ impl Commit<'_> {
     async fn finish(&mut self, committed: bool) -> Option<Error> {
         let mut damage = None;
         for index in 0..self.parts.len() {
-            let stage = std::mem::replace(&mut self.parts[index].stage, Stage::Finished);
+            let progress = std::mem::replace(&mut self.parts[index].progress, Progress::Finished);
             let member = &self.parts[index].member;
-            match stage {
-                Stage::Prepared(id) => {
+            match progress {
+                Progress::Prepared(id) => {
                     if self.resolve(index, &id, committed).await == Some(!committed) {
                         damage = Some(self.damaged(index, committed));
                     }
                 }
                 // It only read. Ending it this late keeps its locks until the outcome is known.
-                Stage::Open if committed => {
+                Progress::Open if committed => {
                     let ended = member.commit_single_phase().await.unwrap_or(Ok(()));
-                    report_failure(
-                        ended.map_err(Into::into),
-                        "could not end a resource that was only read",
-                    );
+                    report_failure(ended, "could not end a resource that was only read");
                 }
-                Stage::Open => report_failure(member.rollback().await, "a rollback failed"),
-                Stage::Finished => {}
+                Progress::Open => report_failure(member.rollback().await, "a rollback failed"),
+                Progress::Finished => {}
             }
         }
         damage
@@ -271,82 +216,77 @@ impl Commit<'_> {
     /// not, it is left to recovery.
     async fn resolve(&self, index: usize, id: &BranchId, commit: bool) -> Option<bool> {
         let part = &self.parts[index];
-        let mut resolution = part.member.resolve_prepared(id, commit).await;
+        let mut resolution = part.member.resolve(id, commit).await;
         for pause in &PAUSES[1..] {
             // The caller should see its own writes. So wait for a pass that is finishing the
             // branch, and try another connection once if ours has failed.
-            if !resolution
-                .as_ref()
-                .map_or(*pause == PAUSES[1], |it| *it == Resolution::Busy)
-            {
+            if !(resolution.as_ref()).map_or(*pause == PAUSES[1], |it| *it == Resolution::Busy) {
                 break;
             }
             sleep(*pause).await;
-            let (roster, seat, id) = (Arc::clone(&self.plan.roster), part.seat, id.clone());
-            let again = move || {
-                let finish = |it: &dyn super::BranchStore| {
-                    if commit {
-                        it.commit(&id)
-                    } else {
-                        it.rollback(&id)
-                    }
-                };
-                roster.seats[seat].with_branches("finish a branch of", finish)
-            };
-            resolution = Task::spawn(again).await.map_err(Into::into);
+            let id = id.clone();
+            let again = self.ask(index, move |it| {
+                it.resolve("finish a branch of", &id, commit)
+            });
+            resolution = again.await.map_err(Into::into);
         }
         match resolution {
             Ok(Resolution::Done) => {
-                self.emit(
-                    if commit {
-                        CommitStep::Committed
-                    } else {
-                        CommitStep::RolledBack
-                    },
-                    index,
-                );
+                match commit {
+                    true => self.emit(CommitStep::Committed, index),
+                    false => self.emit(CommitStep::RolledBack, index),
+                }
                 return Some(commit);
             }
             Ok(Resolution::NotFound) => {
-                let (roster, seat, receipt) = (
-                    Arc::clone(&self.plan.roster),
-                    part.seat,
-                    part.changes.receipt()?,
-                );
-                let outcomes = Task::spawn(move || roster.seats[seat].fates(&[receipt])).await;
+                let receipt = part.changes.receipt()?;
+                let outcomes = self.ask(index, move |it| it.fates(&[receipt])).await;
                 match outcomes.ok()?.first()? {
                     Fate::Committed => return Some(true),
                     Fate::RolledBack => return Some(false),
                     _ => {}
                 }
             }
-            Ok(_) => {}
-            Err(cause) => {
-                let message = format!("branch {id} is left for recovery to finish");
-                report(&Error::with_cause(ErrorKind::Resource, &message, cause));
-            }
+            other => report_failure(
+                other,
+                &format!("branch {id} is left for recovery to finish"),
+            ),
         }
-        self.plan.roster.schedule.hurry();
+        self.plan.registry.schedule.hurry();
         None
     }
 
     async fn leave_in_doubt(&self) {
         for part in &self.parts {
-            match part.stage {
-                Stage::Prepared(_) => {
+            match part.progress {
+                Progress::Prepared(_) => {
                     report_failure(part.member.in_doubt().await, "could not let go of a branch")
                 }
-                Stage::Open => report_failure(part.member.rollback().await, "a rollback failed"),
-                Stage::Finished => {}
+                Progress::Open => report_failure(part.member.rollback().await, "a rollback failed"),
+                Progress::Finished => {}
             }
         }
-        self.plan.roster.schedule.hurry();
+        self.plan.registry.schedule.hurry();
+    }
+
+    /// Calls a part's stores, which may block, on a thread of their own.
+    fn ask<R: Send + 'static>(
+        &self,
+        index: usize,
+        call: impl FnOnce(&Manager) -> Result<R, Error> + Send + 'static,
+    ) -> Task<R> {
+        let (registry, manager) = (Arc::clone(&self.plan.registry), self.parts[index].manager);
+        Task::spawn(move || call(&registry.managers[manager]))
+    }
+
+    fn name(&self, index: usize) -> &str {
+        &self.plan.manager(self.parts[index].manager).name
     }
 
     /// A timeout makes a participant fail, and is then the better reason.
     fn refused(&self, index: usize, what: &str, cause: BoxError) -> Error {
-        let name = &self.plan.seat(self.parts[index].seat).name;
-        let doom = self.shared.state().doom_of(ROOT);
+        let name = self.name(index);
+        let doom = self.shared.state().levels.doom_of(ROOT);
         doom.unwrap_or_else(|| refusal(&format!("`{name}` could not {what}"), cause))
     }
 
@@ -358,7 +298,7 @@ impl Commit<'_> {
         let message = format!(
             "transaction {} {outcome}, but someone {other} its branch on `{}` by hand; repair the data",
             self.plan.transaction,
-            self.plan.seat(self.parts[index].seat).name
+            self.name(index)
         );
         Error::new(ErrorKind::InDoubt, message)
     }
@@ -367,12 +307,12 @@ impl Commit<'_> {
         observer::emit(|| Event::TwoPhase {
             transaction: self.plan.transaction,
             step,
-            resource: &self.plan.seat(self.parts[index].seat).name,
+            resource: self.name(index),
         });
     }
 }
 
-fn no_holder() -> Error {
+pub(super) fn no_holder() -> Error {
     Error::new(
         ErrorKind::CannotPromote,
         "no registered database can hold the decision of this transaction; register one with the \

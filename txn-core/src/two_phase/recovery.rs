@@ -7,18 +7,18 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use super::branch_id::{self, Listed};
-use super::decision::Branch;
-use super::roster::{Roster, Seat};
-use super::{BranchId, Decision, Fate, Report, Resolution, Standing, Unresolved};
+use super::registry::{Manager, Registry};
+use super::{BranchId, Decision, Fate, Report, Resolution, Standing, StoredDecision, Unresolved};
 use crate::observer::{self, Event, RecoveryStep};
+use crate::participant::branch_id::{self, Listed};
+use crate::participant::decision::Branch;
 use crate::{Error, ErrorKind, TransactionId};
 
 /// Decisions are read and deleted this many at a time.
 const PAGE: usize = 500;
 
 pub(super) struct Pass<'a> {
-    roster: &'a Roster,
+    registry: &'a Registry,
     /// Whether to change anything.
     acts: bool,
     report: Report,
@@ -28,9 +28,9 @@ pub(super) struct Pass<'a> {
 }
 
 impl<'a> Pass<'a> {
-    pub fn run(roster: &'a Roster, acts: bool) -> Report {
+    pub fn run(registry: &'a Registry, acts: bool) -> Report {
         let mut pass = Pass {
-            roster,
+            registry,
             acts,
             report: Report::default(),
             unresolved: BTreeMap::new(),
@@ -39,33 +39,36 @@ impl<'a> Pass<'a> {
         for (transaction, branches) in pass.prepared_branches() {
             pass.finish(transaction, branches);
         }
-        for holder in roster.seats.iter().filter(|seat| seat.can_hold()) {
+        for holder in registry.managers.iter().filter(|it| it.can_hold()) {
             pass.sweep(holder);
         }
         let mut report = pass.report;
         report.unresolved = pass.unresolved.into_values().collect();
-        report
-            .unresolved
-            .sort_by_key(|unresolved| std::cmp::Reverse(unresolved.age));
+        (report.unresolved).sort_by_key(|it| std::cmp::Reverse(it.age));
         observer::emit(|| Event::RecoveryPass {
-            coordinator: &roster.name,
+            coordinator: &registry.name,
             report: &report,
         });
         report
     }
 
-    fn prepared_branches(&mut self) -> BTreeMap<TransactionId, Vec<(&'a Seat, BranchId)>> {
+    fn prepared_branches(&mut self) -> BTreeMap<TransactionId, Vec<(&'a Manager, BranchId)>> {
         let mut found = BTreeMap::<_, Vec<_>>::new();
-        for seat in self.roster.seats.iter().filter(|seat| seat.can_prepare()) {
-            for text in self.list(seat).unwrap_or_default() {
-                match BranchId::read(&text, &self.roster.name) {
-                    Listed::Ours(id) if id.resource() == seat.name => {
-                        found.entry(id.transaction()).or_default().push((seat, id));
+        for manager in self.registry.managers.iter().filter(|it| it.can_prepare()) {
+            for text in self.list(manager).unwrap_or_default() {
+                match BranchId::read(&text, &self.registry.name) {
+                    Listed::Ours(id) if id.resource() == manager.name => {
+                        found
+                            .entry(id.transaction())
+                            .or_default()
+                            .push((manager, id));
                     }
                     // One database can be registered under two names.
-                    Listed::Ours(id) if self.roster.named(id.resource()).is_some() => {}
+                    Listed::Ours(id) if self.registry.named(id.resource()).is_some() => {}
                     Listed::Ours(id) => self.note_branch(&id, Standing::Unrecognized),
-                    Listed::Unreadable => self.note(text, None, &seat.name, Standing::Unrecognized),
+                    Listed::Unreadable => {
+                        self.note(text, None, &manager.name, Standing::Unrecognized)
+                    }
                     Listed::Foreign => {}
                 }
             }
@@ -76,31 +79,29 @@ impl<'a> Pass<'a> {
     /// A branch that was named early may be the holder itself, prepared on the way to its commit.
     /// It goes first, because it keeps its decision locked. And that it may be rolled back says
     /// nothing of the others, because it can still commit if its owner is alive.
-    fn finish(&mut self, transaction: TransactionId, mut branches: Vec<(&'a Seat, BranchId)>) {
-        branches.sort_by_key(|(seat, _)| !seat.names_early);
+    fn finish(&mut self, transaction: TransactionId, mut branches: Vec<(&'a Manager, BranchId)>) {
+        branches.sort_by_key(|(manager, _)| !manager.names_early);
         let mut of_all = None;
-        for (seat, id) in &branches {
+        for (manager, id) in &branches {
             let standing = of_all.unwrap_or_else(|| self.look_up(id));
-            if standing == Standing::Commit || !seat.names_early {
+            if standing == Standing::Commit || !manager.names_early {
                 of_all = Some(standing).filter(|it| *it != Standing::Unrecognized);
             }
+            let resolve = |what, commit| move || manager.resolve(what, id, commit);
             let resolution = match standing {
-                Standing::Commit if self.acts => self.ask(seat, || {
-                    seat.with_branches("commit a branch of", |it| it.commit(id))
-                }),
-                Standing::Rollback if self.acts => self.ask(seat, || {
-                    seat.with_branches("roll back a branch of", |it| it.rollback(id))
-                }),
+                _ if !self.acts => None,
+                Standing::Commit => self.ask(manager, resolve("commit a branch of", true)),
+                Standing::Rollback => self.ask(manager, resolve("roll back a branch of", false)),
                 _ => None,
             };
             match (resolution, standing) {
                 (Some(Resolution::Done), Standing::Commit) => {
                     self.report.committed += 1;
-                    self.emit(RecoveryStep::Committed, seat, Some(transaction));
+                    self.emit(RecoveryStep::Committed, manager, Some(transaction));
                 }
                 (Some(Resolution::Done), _) => {
                     self.report.rolled_back += 1;
-                    self.emit(RecoveryStep::RolledBack, seat, Some(transaction));
+                    self.emit(RecoveryStep::RolledBack, manager, Some(transaction));
                 }
                 (Some(Resolution::NotFound), _) => {}
                 _ => self.note_branch(id, standing),
@@ -117,7 +118,7 @@ impl<'a> Pass<'a> {
         }
         let probe = Decision {
             transaction: id.transaction(),
-            coordinator: self.roster.name.clone(),
+            coordinator: self.registry.name.clone(),
             started: id.started(),
             branches: vec![Branch {
                 resource: id.resource().to_owned(),
@@ -126,7 +127,7 @@ impl<'a> Pass<'a> {
         };
         let mut standing = Standing::Rollback;
         for name in id.holders() {
-            let Some(holder) = self.roster.named(name).filter(|seat| seat.can_hold()) else {
+            let Some(holder) = self.registry.named(name).filter(|it| it.can_hold()) else {
                 standing = Standing::Unrecognized;
                 continue;
             };
@@ -141,20 +142,16 @@ impl<'a> Pass<'a> {
         standing
     }
 
-    fn sweep(&mut self, holder: &'a Seat) {
+    fn sweep(&mut self, holder: &'a Manager) {
         let mut after = String::new();
-        while let Some(page) = self.ask(holder, || read_page(self.roster, holder, &after)) {
+        while let Some(page) = self.ask(holder, || read_page(self.registry, holder, &after)) {
             self.emit(RecoveryStep::ReadDecisions, holder, None);
             let mut decisions = Vec::new();
             for stored in &page {
-                match stored.read(&self.roster.name) {
+                let id = &stored.transaction;
+                match stored.read(&self.registry.name) {
                     Some(decision) => decisions.push(decision),
-                    None => self.note(
-                        stored.transaction.clone(),
-                        None,
-                        &holder.name,
-                        Standing::Unrecognized,
-                    ),
+                    None => self.note(id.clone(), None, &holder.name, Standing::Unrecognized),
                 }
             }
             let spent = self.spent(&decisions);
@@ -178,29 +175,20 @@ impl<'a> Pass<'a> {
     /// Those of `decisions` whose branches have all committed. It lists the resources afresh: a
     /// listing from before the decisions were read may have missed a branch.
     fn spent(&mut self, decisions: &[Decision]) -> Vec<TransactionId> {
-        let mut by_resource = BTreeMap::<_, Vec<_>>::new();
+        let mut by_resource = BTreeMap::new();
         for decision in decisions {
             for branch in &decision.branches {
-                by_resource
-                    .entry(&*branch.resource)
-                    .or_default()
-                    .push((decision, branch.receipt));
+                let branches: &mut Vec<_> = by_resource.entry(&*branch.resource).or_default();
+                branches.push((decision, branch.receipt));
             }
         }
         let mut needed = HashSet::new();
         for (name, branches) in by_resource {
-            let seat = self.roster.named(name).filter(|seat| seat.can_prepare());
-            let unfinished = seat.and_then(|seat| self.unfinished(seat, &branches));
-            for (
-                Decision {
-                    transaction,
-                    started,
-                    ..
-                },
-                _,
-            ) in branches
-            {
-                let standing = match (&unfinished, seat) {
+            let manager = self.registry.named(name).filter(|it| it.can_prepare());
+            let unfinished = manager.and_then(|manager| self.unfinished(manager, &branches));
+            for (decision, _) in branches {
+                let (transaction, started) = (&decision.transaction, &decision.started);
+                let standing = match (&unfinished, manager) {
                     (Some(unfinished), _) => unfinished.get(transaction).copied(),
                     (None, Some(_)) => Some(Standing::Commit),
                     (None, None) => Some(Standing::Unrecognized),
@@ -216,23 +204,21 @@ impl<'a> Pass<'a> {
             .collect()
     }
 
-    /// The transactions that are still prepared on `seat`, or were rolled back there by hand.
+    /// The transactions that are still prepared on `manager`, or were rolled back there by hand.
     fn unfinished(
         &mut self,
-        seat: &'a Seat,
+        manager: &'a Manager,
         branches: &[(&Decision, Option<u64>)],
     ) -> Option<HashMap<TransactionId, Standing>> {
-        let prepared = prepared_on(self.roster, seat, &self.list(seat)?);
-        let mut unfinished: HashMap<_, _> = prepared
-            .into_iter()
-            .map(|id| (id, Standing::Commit))
-            .collect();
+        let prepared = prepared_on(self.registry, manager, &self.list(manager)?);
+        let prepared = prepared.into_iter().map(|id| (id, Standing::Commit));
+        let mut unfinished: HashMap<_, _> = prepared.collect();
         let (transactions, receipts): (Vec<_>, Vec<_>) = (branches.iter())
             .filter(|(decision, _)| !unfinished.contains_key(&decision.transaction))
             .filter_map(|&(decision, receipt)| Some((decision.transaction, receipt?)))
             .unzip();
         if !receipts.is_empty() {
-            let outcomes = self.ask(seat, || seat.fates(&receipts))?;
+            let outcomes = self.ask(manager, || manager.fates(&receipts))?;
             for (transaction, fate) in transactions.into_iter().zip(outcomes) {
                 match fate {
                     Fate::RolledBack => unfinished.insert(transaction, Standing::Damaged),
@@ -244,52 +230,49 @@ impl<'a> Pass<'a> {
         Some(unfinished)
     }
 
-    fn list(&mut self, seat: &'a Seat) -> Option<Vec<String>> {
-        let listed = self.ask(seat, || list(seat))?;
-        self.emit(RecoveryStep::ListedBranches, seat, None);
+    fn list(&mut self, manager: &'a Manager) -> Option<Vec<String>> {
+        let listed = self.ask(manager, || list(manager))?;
+        self.emit(RecoveryStep::ListedBranches, manager, None);
         Some(listed)
     }
 
     /// A resource that fails and cannot be listed either is skipped from then on. So one that is
     /// down costs little time, while one bad branch does not hold up the others.
-    fn ask<R>(&mut self, seat: &'a Seat, call: impl FnOnce() -> Result<R, Error>) -> Option<R> {
-        if self.unreachable.contains(&*seat.name) {
+    fn ask<R>(
+        &mut self,
+        manager: &'a Manager,
+        call: impl FnOnce() -> Result<R, Error>,
+    ) -> Option<R> {
+        if self.unreachable.contains(&*manager.name) {
             return None;
         }
         let error = match call() {
             Ok(answer) => return Some(answer),
             Err(error) => error,
         };
-        let answers = match seat.can_prepare() {
-            true => list(seat).is_ok(),
-            false => read_page(self.roster, seat, "").is_ok(),
+        let answers = match manager.can_prepare() {
+            true => list(manager).is_ok(),
+            false => read_page(self.registry, manager, "").is_ok(),
         };
         if !answers {
-            self.unreachable.insert(&seat.name);
+            self.unreachable.insert(&manager.name);
         }
         self.report.errors.push(error);
         None
     }
 
     fn note_branch(&mut self, id: &BranchId, standing: Standing) {
-        self.note(
-            id.transaction().to_string(),
-            Some(id.started()),
-            id.resource(),
-            standing,
-        );
+        let transaction = id.transaction().to_string();
+        self.note(transaction, Some(id.started()), id.resource(), standing);
     }
 
     fn note(&mut self, id: String, started: Option<u64>, resource: &str, standing: Standing) {
-        let entry = self
-            .unresolved
-            .entry(id.clone())
-            .or_insert_with(|| Unresolved {
-                id,
-                age: started.map(branch_id::age),
-                resources: Vec::new(),
-                standing,
-            });
+        let entry = self.unresolved.entry(id.clone()).or_insert(Unresolved {
+            id,
+            age: started.map(branch_id::age),
+            resources: Vec::new(),
+            standing,
+        });
         entry.standing = entry.standing.max(standing);
         if !entry.resources.iter().any(|known| known == resource) {
             entry.resources.push(resource.to_owned());
@@ -297,37 +280,36 @@ impl<'a> Pass<'a> {
         }
     }
 
-    fn emit(&self, step: RecoveryStep, seat: &Seat, transaction: Option<TransactionId>) {
+    fn emit(&self, step: RecoveryStep, manager: &Manager, transaction: Option<TransactionId>) {
         observer::emit(|| Event::Recovery {
-            coordinator: &self.roster.name,
+            coordinator: &self.registry.name,
             step,
-            resource: &seat.name,
+            resource: &manager.name,
             transaction,
         });
     }
 }
 
 /// Deletes one decision however its branches ended, under the same ordering as a pass.
-pub(super) fn forget(roster: &Roster, transaction: TransactionId) -> Result<(), Error> {
+pub(super) fn forget(registry: &Registry, transaction: TransactionId) -> Result<(), Error> {
     let refusal = |why: &str| {
-        Error::new(
-            ErrorKind::Misuse,
-            format!("cannot forget {transaction}: {why}"),
-        )
+        let message = format!("cannot forget {transaction}: {why}");
+        Error::new(ErrorKind::Misuse, message)
     };
-    for holder in roster.seats.iter().filter(|seat| seat.can_hold()) {
+    for holder in registry.managers.iter().filter(|it| it.can_hold()) {
         // Without its last digit, the id sorts just before itself and at most 31 neighbours.
         let text = transaction.to_string();
-        let page = read_page(roster, holder, &text[..text.len() - 1])?;
-        let mut decisions = page.iter().filter_map(|stored| stored.read(&roster.name));
+        let page = read_page(registry, holder, &text[..text.len() - 1])?;
+        let mut decisions = page.iter().filter_map(|stored| stored.read(&registry.name));
         let Some(decision) = decisions.find(|decision| decision.transaction == transaction) else {
             continue;
         };
         for branch in &decision.branches {
-            let seat = roster.named(&branch.resource);
-            let seat = seat.ok_or_else(|| refusal("it names a resource that is not registered"))?;
-            let is_listed = prepared_on(roster, seat, &list(seat)?).contains(&transaction);
-            let fates = branch.receipt.map(|it| seat.fates(&[it])).transpose()?;
+            let manager = registry.named(&branch.resource);
+            let manager =
+                manager.ok_or_else(|| refusal("it names a resource that is not registered"))?;
+            let is_listed = prepared_on(registry, manager, &list(manager)?).contains(&transaction);
+            let fates = branch.receipt.map(|it| manager.fates(&[it])).transpose()?;
             if is_listed || fates.is_some_and(|it| it.contains(&Fate::Unfinished)) {
                 return Err(refusal("a branch is still prepared; run `recover` first"));
             }
@@ -337,28 +319,28 @@ pub(super) fn forget(roster: &Roster, transaction: TransactionId) -> Result<(), 
     Err(refusal("no registered database holds its decision"))
 }
 
-fn prepared_on(roster: &Roster, seat: &Seat, listed: &[String]) -> Vec<TransactionId> {
-    let ours = |text: &String| match BranchId::read(text, &roster.name) {
-        Listed::Ours(id) if id.resource() == seat.name => Some(id.transaction()),
+fn prepared_on(registry: &Registry, manager: &Manager, listed: &[String]) -> Vec<TransactionId> {
+    let ours = |text: &String| match BranchId::read(text, &registry.name) {
+        Listed::Ours(id) if id.resource() == manager.name => Some(id.transaction()),
         _ => None,
     };
     listed.iter().filter_map(ours).collect()
 }
 
-fn list(seat: &Seat) -> Result<Vec<String>, Error> {
-    seat.with_branches("list the branches of", |store| store.prepared())
+fn list(manager: &Manager) -> Result<Vec<String>, Error> {
+    manager.with_branches("list the branches of", |store| store.prepared())
 }
 
 fn read_page(
-    roster: &Roster,
-    holder: &Seat,
+    registry: &Registry,
+    holder: &Manager,
     after: &str,
-) -> Result<Vec<super::StoredDecision>, Error> {
+) -> Result<Vec<StoredDecision>, Error> {
     holder.with_decisions("read the decisions in", |store| {
-        store.list(&roster.name, after, PAGE)
+        store.list(&registry.name, after, PAGE)
     })
 }
 
-fn delete(holder: &Seat, transactions: &[TransactionId]) -> Result<(), Error> {
+fn delete(holder: &Manager, transactions: &[TransactionId]) -> Result<(), Error> {
     holder.with_decisions("delete decisions in", |store| store.delete(transactions))
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{BranchId, Decision, StoredDecision};
+use super::{BranchId, Decision, Resolution, StoredDecision};
 use crate::participant::Resource;
 use crate::{BoxError, Error, Transaction, TransactionId};
 
@@ -63,18 +63,6 @@ impl std::fmt::Debug for Registration {
             .field("holds_decisions", &self.decisions.is_some())
             .finish()
     }
-}
-
-/// What came of committing or rolling back a prepared branch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Resolution {
-    /// This call did it, durably.
-    Done,
-    /// There is no such branch: someone else has finished it, one way or the other.
-    NotFound,
-    /// The branch exists, but someone else has it at the moment.
-    Busy,
 }
 
 /// What became of a branch.

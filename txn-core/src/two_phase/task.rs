@@ -1,12 +1,13 @@
 //! Blocking work that sync and async callers can both wait for.
 
-use std::future::Future;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 
-use crate::executor::{block_on, contain};
-use crate::{Error, ErrorKind, lock};
+use crate::support::executor::block_on;
+use crate::support::lock;
+use crate::support::panic::contain;
+use crate::{Error, ErrorKind};
 
 /// Work that is running on a thread of its own. Await it, or [`wait`](Self::wait) for it in sync
 /// code. Dropping it does not stop the work.

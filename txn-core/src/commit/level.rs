@@ -1,0 +1,101 @@
+//! What every level waits for before it ends, and the end of a `nested` one.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::task::Poll;
+use std::time::Duration;
+
+use crate::participant::member::Member;
+use crate::state::{LevelId, ROOT, Shared};
+use crate::support::panic::discard;
+use crate::support::report::report_failure;
+use crate::support::timer::sleep;
+use crate::{Error, Site};
+
+/// How long a commit waits for a handle that nobody has begun to run. Such a handle may sit in a
+/// variable of the committing code itself, where waiting would never end.
+const START_LIMIT: Duration = Duration::from_secs(30);
+
+/// Waits for the dependents that block the commit of a level, unless it is doomed first.
+pub(super) async fn await_dependents(
+    shared: &Shared,
+    id: LevelId,
+    site: Site,
+) -> Result<(), Error> {
+    let mut patience = sleep(START_LIMIT);
+    poll_fn(|cx| {
+        let finished = shared.poll_until(cx.waker(), |state| match state.levels.doom_of(id) {
+            Some(doom) => Some(Err(doom)),
+            None => state.levels.get(id)?.blocking.eq(&0).then_some(Ok(())),
+        });
+        if finished.is_ready() {
+            return finished;
+        }
+        while Pin::new(&mut patience).poll(cx).is_ready() {
+            if (shared.state().levels.get(id)).is_some_and(|level| level.unstarted > 0) {
+                let deed = "waited 30 s for a dependent handle that was never started; pass the \
+                            handle to a thread or task that calls `run`";
+                return Poll::Ready(Err(Error::doomed(site, deed, None)));
+            }
+            patience = sleep(START_LIMIT);
+        }
+        Poll::Pending
+    })
+    .await
+}
+
+/// Lets a durable member finish its outstanding work, which may doom the level.
+pub(super) async fn flush(
+    shared: &Shared,
+    id: LevelId,
+    site: Site,
+    member: &Member,
+) -> Result<(), Error> {
+    let error = match shared.unless_doomed(id, pin!(member.flush())).await {
+        Ok(Ok(())) => return Ok(()),
+        Ok(Err(cause)) => Error::doomed(site, "left a resource unusable", Some(cause)),
+        Err(doom) => doom,
+    };
+    shared.doom(id, error.clone());
+    Err(shared.state().levels.doom_of(id).unwrap_or(error))
+}
+
+/// Hands a `nested` level's work to its parent. After an error the level is still to be undone.
+pub(crate) async fn release(
+    shared: &Shared,
+    id: LevelId,
+    site: Site,
+    flushes: impl Fn(&Member) -> bool,
+) -> Result<(), Error> {
+    loop {
+        await_dependents(shared, id, site).await?;
+        shared.state().levels.check_finished(id, site)?;
+        let durable = shared.state().durable_members();
+        for member in durable.iter().filter(|it| flushes(it)) {
+            flush(shared, id, site, member).await?;
+        }
+        if shared.release_level(id, site)? {
+            return Ok(());
+        }
+    }
+}
+
+/// Tells the members that an undone level has removed, and has the durable ones that stay and that
+/// `flushes` picks free that level's locks now.
+pub(crate) async fn roll_back(
+    shared: &Shared,
+    removed: Vec<Member>,
+    flushes: impl Fn(&Member) -> bool,
+) {
+    for member in &removed {
+        report_failure(member.rollback().await, "a participant's rollback failed");
+    }
+    discard(removed);
+    let durable = shared.state().durable_members();
+    for member in &durable {
+        if flushes(member) && !shared.is_sealed() {
+            // A failure is the member's to repeat at the next flush.
+            let _ = shared.unless_doomed(ROOT, pin!(member.flush())).await;
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! What a transaction finds a participant by.
+
+use std::any::Any;
+use std::fmt;
+use std::sync::{Arc, RwLock, Weak};
+
+use crate::support::id;
+
+/// Tells participants of one type apart, for [`Transaction::enlist_once`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Key(u64);
+
+impl Key {
+    /// For a participant type that has one instance in each transaction.
+    pub const PER_TYPE: Key = Key(0);
+
+    /// A key equal to no other. A component makes one and keeps it.
+    pub fn unique() -> Key {
+        Key(id::unique())
+    }
+}
+
+/// Identifies a database or another durable store. Clones are the same resource, and a
+/// transaction has one participant for each.
+#[derive(Clone)]
+pub struct Resource(Arc<Identity>);
+
+struct Identity {
+    label: String,
+    coordinators: Coordinators,
+}
+
+/// The running coordinators that name a resource, oldest first. Only `two_phase` knows their type.
+type Coordinators = RwLock<Vec<Weak<dyn Any + Send + Sync>>>;
+
+impl Resource {
+    /// A new resource. `label` names it in errors, so it must not hold a password.
+    pub fn new(label: impl Into<String>) -> Resource {
+        Resource(Arc::new(Identity {
+            label: label.into(),
+            coordinators: RwLock::default(),
+        }))
+    }
+
+    pub(crate) fn coordinators(&self) -> &Coordinators {
+        &self.0.coordinators
+    }
+}
+
+impl PartialEq for Resource {
+    fn eq(&self, other: &Resource) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Resource {}
+
+impl fmt::Display for Resource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0.label)
+    }
+}
+
+impl fmt::Debug for Resource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Resource").field(&self.0.label).finish()
+    }
+}

@@ -1,0 +1,288 @@
+//! Entering and leaving a scope: the mode table, and the scope's hold on the ambient state.
+
+use std::sync::{Arc, OnceLock};
+
+use super::ambient::{Ambient, LEFT_OPEN};
+use super::context::{Context, Frame, ManualVote, Role, Saved};
+use super::ending::{Ending, Left};
+use super::verdict::Verdict;
+use super::vote::Exit;
+use crate::state::{Header, LevelId, Shared, Timeout};
+use crate::support::options::Options;
+use crate::{Error, ErrorKind, Isolation, Mode, Site, observer};
+
+/// Set by the first recording factory. Called inside each of its scopes, as that opens.
+pub(crate) static RECORD: OnceLock<fn(&Options)> = OnceLock::new();
+
+#[inline]
+pub(super) fn record(options: &Options) {
+    if let Some(record) = options.recorder.and_then(|_| RECORD.get()) {
+        record(options);
+    }
+}
+
+/// A scope whose body has started.
+pub(super) struct Entered {
+    pub saved: Saved,
+    pub timeout: Option<Box<Timeout>>,
+    /// The serial of the transaction that it has waited in, or zero if it has never waited. From
+    /// then on a joined scope counts as unfinished there.
+    parked_in: u64,
+    /// That transaction's state, if it had any, with which the future can go on somewhere else.
+    shared: Option<Arc<Shared>>,
+    manual: bool,
+}
+
+impl Entered {
+    pub fn enter(ambient: &Ambient, options: &Options, is_async: bool) -> Result<Entered, Error> {
+        let role = match (options.mode, ambient.in_transaction()) {
+            (Mode::Required | Mode::Supported | Mode::Mandatory, true) => Role::Joined,
+            (Mode::Nested, true) => Role::Nested,
+            (Mode::Required | Mode::Nested, false) | (Mode::RequiresNew, _) => Role::Root,
+            (Mode::Supported | Mode::Never, false) | (Mode::Suppress | Mode::Disabled, _) => {
+                Role::Without
+            }
+            (Mode::Mandatory, false) => return Err(no_transaction(options.site)),
+            (Mode::Never, true) => return Err(transaction_exists(ambient, options.site)),
+        };
+        let frame = Frame {
+            loan: ambient.frame.get().loan,
+            ..Frame::new(options.site, role, is_async)
+        };
+        let saved = if matches!(role, Role::Root | Role::Without) {
+            let header = match role {
+                Role::Root => Header::begin(options, is_async),
+                _ => Header::NONE,
+            };
+            let mut context = Context::new(header, frame);
+            ambient.switch_in(&mut context);
+            if role == Role::Root && observer::is_watching() {
+                observer::begin(&ambient.share(), options.mode);
+                observer::enter(&ambient.share());
+            }
+            Saved::Context(context)
+        } else {
+            check_can_join(ambient, options, is_async)?;
+            let level = ambient.header.get().level;
+            if role == Role::Nested {
+                open_level(ambient)?;
+            }
+            Saved::Frame(ambient.frame.replace(frame), level)
+        };
+        let limit = options.timeout.filter(|_| role != Role::Without);
+        let timeout = limit.map(|limit| Timeout::start(ambient.transaction(), limit));
+        record(options);
+        Ok(Entered {
+            manual: options.manual && role != Role::Without,
+            ..Entered::new(saved, timeout)
+        })
+    }
+
+    /// A scope that is current already, and has displaced `saved`.
+    #[inline]
+    pub fn new(saved: Saved, timeout: Option<Box<Timeout>>) -> Entered {
+        Entered {
+            saved,
+            timeout,
+            parked_in: 0,
+            shared: None,
+            manual: false,
+        }
+    }
+
+    /// Steps aside between two polls.
+    pub fn park(&mut self, ambient: &Ambient) {
+        if self.parked_in == 0 && ambient.frame.get().role == Role::Joined {
+            count_parked(ambient, 1);
+        }
+        self.parked_in = ambient.header.get().serial;
+        if self.shared.is_none() && matches!(self.saved, Saved::Frame(..)) {
+            self.shared.clone_from(&ambient.shared.borrow());
+        }
+        ambient.restore(&mut self.saved);
+    }
+
+    /// Becomes current again. Fails if the future was moved away from a transaction that it has
+    /// no handle to; that transaction still counts it as unfinished, and so cannot commit.
+    pub fn resume(&mut self, ambient: &Ambient) -> Result<(), Error> {
+        if let Saved::Frame(frame, level) = self.saved
+            && ambient.header.get().serial != self.parked_in
+        {
+            let shared = self.shared.take().ok_or_else(|| moved(frame.site))?;
+            let mut context = Context::new(shared.header, frame);
+            (context.header.level, context.shared) = (level, Some(shared));
+            self.saved = Saved::Context(context);
+        }
+        match &mut self.saved {
+            Saved::Context(context) => ambient.switch_in(context),
+            frame => ambient.restore(frame),
+        }
+        Ok(())
+    }
+
+    /// Casts the scope's vote and restores the caller's state. A `fault` fails the scope whatever
+    /// its body did.
+    pub fn leave(self, ambient: &Ambient, exit: Exit, fault: Option<Error>) -> Left {
+        let fault = ambient.unwind_guards(LEFT_OPEN).or(fault);
+        let left = self.vote(ambient, exit, fault);
+        ambient.end_abandoned_guards();
+        left
+    }
+
+    /// The scope's own frame must be the current one.
+    pub fn vote(mut self, ambient: &Ambient, exit: Exit, fault: Option<Error>) -> Left {
+        let frame = ambient.frame.get();
+        let is_silent = self.manual && exit == Exit::Ok && frame.vote == ManualVote::None;
+        let mut fault = (self.timeout.as_ref().and_then(|own| own.expiry()))
+            .or(fault)
+            .or_else(|| is_silent.then(|| no_vote(frame.site)));
+        let failure = fault.as_ref().map_or(exit.failure(), |_| Some("failed"));
+        let mut ending = None;
+        match frame.role {
+            Role::Joined => {
+                // `set_abort` has doomed the transaction already.
+                if let Some(deed) = failure {
+                    let doom = Error::doomed(frame.site, deed, fault.clone().map(Into::into));
+                    ambient.share().doom(ambient.header.get().level, doom);
+                }
+                if self.parked_in != 0 {
+                    count_parked(ambient, -1);
+                }
+            }
+            Role::Root | Role::Nested if !holds_nothing(ambient) => {
+                ending = Some(ambient.transaction());
+            }
+            Role::Nested => ambient.update_header(|header| header.depth -= 1),
+            Role::Root | Role::Without | Role::Outside => {}
+        }
+        ambient.restore(&mut self.saved);
+        if let (Saved::Context(own), Exit::Err) = (self.saved, exit) {
+            fault = fault.or(own.explanation);
+        }
+        match ending {
+            Some(scope) => Left::Ending(Ending {
+                scope,
+                is_async: frame.is_async,
+                wants_commit: failure.is_none() && frame.vote != ManualVote::Abort,
+                fault,
+                timeout: self.timeout,
+            }),
+            None => Left::Done(Verdict::new(fault)),
+        }
+    }
+}
+
+/// Whether the current level has no work, and no unfinished scope inside it.
+#[inline]
+fn holds_nothing(ambient: &Ambient) -> bool {
+    let Header { level, parked, .. } = ambient.header.get();
+    is_innermost_unshared(ambient) && parked.get(level as usize).is_none_or(|&count| count == 0)
+}
+
+#[inline]
+fn is_innermost_unshared(ambient: &Ambient) -> bool {
+    let Header { level, depth, .. } = ambient.header.get();
+    !ambient.is_shared() && level == LevelId::from(depth)
+}
+
+#[inline]
+pub(super) fn check_can_join(
+    ambient: &Ambient,
+    options: &Options,
+    is_async: bool,
+) -> Result<(), Error> {
+    if is_async && !ambient.frame.get().is_async {
+        return Err(async_under_sync(ambient, options.site));
+    }
+    if let Some(wanted) = options.isolation
+        && !ambient.header.get().isolation.satisfies(wanted)
+    {
+        return Err(too_weak(ambient, options.site, wanted));
+    }
+    match &*ambient.shared.borrow() {
+        Some(shared) if shared.is_sealed() => Err(shared.ended(&shared.state())),
+        _ => Ok(()),
+    }
+}
+
+fn open_level(ambient: &Ambient) -> Result<(), Error> {
+    let Header { level, depth, .. } = ambient.header.get();
+    let (level, depth) = match depth.checked_add(1) {
+        Some(deeper) if is_innermost_unshared(ambient) => (deeper.into(), deeper),
+        _ => (ambient.share().open_level(level)?, depth),
+    };
+    ambient.update_header(|header| (header.level, header.depth) = (level, depth));
+    Ok(())
+}
+
+fn count_parked(ambient: &Ambient, change: i8) {
+    let mut header = ambient.header.get();
+    if !ambient.is_shared()
+        && let Some(count) = header.parked.get_mut(header.level as usize)
+        && let Some(changed) = count.checked_add_signed(change)
+    {
+        *count = changed;
+        ambient.header.set(header);
+    } else if let Some(level) = ambient.share().state().levels.get_mut(header.level) {
+        level.parked = level.parked.saturating_add_signed(change.into());
+    }
+}
+
+#[cold]
+fn no_vote(site: Site) -> Error {
+    let message = format!(
+        "{site} is `manual` and returned `Ok` without a vote, so its work was rolled back; call \
+         `txn_core::set_complete()` before returning"
+    );
+    Error::new(ErrorKind::NoVote, message)
+}
+
+#[cold]
+fn no_transaction(site: Site) -> Error {
+    let message = format!(
+        "{site} is `mandatory` but was called with no transaction; call it from a \
+         `#[transactional]` function"
+    );
+    Error::new(ErrorKind::NoTransaction, message)
+}
+
+#[cold]
+fn transaction_exists(ambient: &Ambient, site: Site) -> Error {
+    let message = format!(
+        "{site} is `never` but was called in the transaction of {}; call it outside, or from a \
+         `suppress` scope",
+        ambient.header.get().root
+    );
+    Error::new(ErrorKind::TransactionExists, message)
+}
+
+#[cold]
+fn too_weak(ambient: &Ambient, site: Site, wanted: Isolation) -> Error {
+    let header = ambient.header.get();
+    let (root, isolation) = (header.root, header.isolation);
+    let message = format!(
+        "{site} needs `isolation = {wanted}` but would join the `{isolation}` transaction of \
+         {root}; raise the level there, or use `requires_new`"
+    );
+    Error::new(ErrorKind::IsolationMismatch, message)
+}
+
+#[cold]
+fn async_under_sync(ambient: &Ambient, site: Site) -> Error {
+    let message = format!(
+        "{site} is async and cannot join {}, which is sync and may belong to another task on this \
+         thread; never hold a `TransactionScope` across an await, and use an `async fn` or \
+         `Scope::run_async` there",
+        ambient.frame.get().site
+    );
+    Error::new(ErrorKind::Misuse, message)
+}
+
+#[cold]
+fn moved(site: Site) -> Error {
+    let message = format!(
+        "{site} was started in one transaction and then polled outside it; await it where it \
+         started, or hand it over with `Transaction::dependent`"
+    );
+    Error::new(ErrorKind::Misuse, message)
+}

@@ -1,0 +1,217 @@
+//! Finding and adding a transaction's participants.
+
+use std::any::{Any, TypeId};
+use std::sync::{Arc, OnceLock};
+
+use smallvec::SmallVec;
+
+use super::gate::GateGuard;
+use super::level::{LevelId, ROOT};
+use super::shared::{DurableMember, Enlisted, Promotion, Shared, State};
+use crate::participant::member::Member;
+use crate::participant::{Key, Resource};
+use crate::{Error, ErrorKind, TransactionId};
+
+/// Set when the first coordinator starts. Gives the plan of a transaction that begins with a resource.
+pub(crate) static FIND_COORDINATOR: OnceLock<FindCoordinator> = OnceLock::new();
+
+type FindCoordinator = fn(&Resource, TransactionId) -> Option<Arc<dyn Promotion>>;
+
+/// Where a member that changes is found again.
+#[derive(Clone, Copy)]
+pub(crate) enum Place<'a> {
+    Keyed((TypeId, Key)),
+    Resource(&'a Resource),
+}
+
+impl Shared {
+    /// Adds a member that stands for one fixed change.
+    pub fn add_fixed(&self, member: Member, level: LevelId) -> Result<(), Error> {
+        self.check_can_await(member.is_async(), "an async resource")?;
+        let mut state = self.state();
+        self.admit(&state, level)?;
+        state.push(member, None, level);
+        Ok(())
+    }
+
+    /// To be held from [`find`](Self::find) until the member has changed.
+    pub fn start_change(&self) -> Option<GateGuard<'_>> {
+        self.gate.hold()
+    }
+
+    /// Finds a member and readies it for a change at `level`.
+    pub fn find(
+        &self,
+        place: Place<'_>,
+        level: LevelId,
+    ) -> Result<Option<Arc<dyn Any + Send + Sync>>, Error> {
+        // Sealing and opening a level both wait for the gate, which the caller holds.
+        if let (Place::Resource(wanted), Some((first, member))) = (place, self.first_durable.get())
+            && wanted == first
+            && self.is_plainly_open(level)
+            && let Some(member) = member.upgrade()
+        {
+            return Ok(Some(member));
+        }
+        let mut state = self.state();
+        self.admit(&state, level)?;
+        let Some(index) = state.index_of(place) else {
+            if let Place::Resource(resource) = place {
+                state.promotion_with(resource)?;
+            }
+            return Ok(None);
+        };
+        let Some(enlisted) = state.enlisted(index) else {
+            return Ok(None);
+        };
+        let (member, lacks_savepoint) = (enlisted.member.clone(), enlisted.lacks_savepoint(level));
+        if !member.is_durable() && !std::mem::replace(&mut enlisted.changed, true) {
+            state.changed.push(index);
+        }
+        drop(state);
+        if lacks_savepoint {
+            self.take_savepoint(index, &member)?;
+        }
+        Ok(Some(member.into_any()))
+    }
+
+    /// Adds what `find` did not find. Gives whether it is the second durable member.
+    pub fn add(&self, place: Place<'_>, member: Member, level: LevelId) -> Result<bool, Error> {
+        self.check_can_await(member.is_async(), "an async resource")?;
+        let mut state = self.state();
+        self.admit(&state, level)?;
+        let index = state.members.len();
+        match place {
+            Place::Keyed(key) => {
+                state.keyed.get_or_insert_default().insert(key, index);
+                state.push(member.clone(), Some(key), level);
+            }
+            Place::Resource(resource) => {
+                // Checked again, because making the member may itself have enlisted one.
+                state.promotion = (state.promotion_with(resource)?)
+                    .or_else(|| FIND_COORDINATOR.get()?(resource, self.id()));
+                self.flags.coordinated.set(state.promotion.is_some());
+                let weak = || Arc::downgrade(&member.clone().into_any());
+                (self.first_durable).get_or_init(|| (resource.clone(), weak()));
+                let resource = resource.clone();
+                state.durable.push(DurableMember { resource, index });
+                state.push(member.clone(), None, level);
+            }
+        }
+        self.flags.changing.set(true);
+        let promotes = member.is_durable() && state.durable.len() == 2;
+        drop(state);
+        // With a savepoint it can outlive a `nested` rollback, and so remember what it has read.
+        if level != ROOT
+            && self.take_savepoint(index, &member).is_ok()
+            && let Some(enlisted) = self.state().enlisted(index)
+        {
+            enlisted.born = ROOT;
+        }
+        Ok(promotes)
+    }
+
+    /// Whether a commit at `level` would go without `resource`, which has failed to enlist. Work
+    /// that comes too late or out of turn belongs to no scope that could commit.
+    pub fn would_leave_out(&self, resource: &Resource, level: LevelId) -> bool {
+        let state = self.state();
+        self.admit(&state, level).is_ok()
+            && state.index_of(Place::Resource(resource)).is_none()
+            && !state.is_trying_holders
+    }
+
+    #[inline]
+    pub fn check_can_await(&self, is_async: bool, what: &str) -> Result<(), Error> {
+        if !is_async || self.header.is_async {
+            return Ok(());
+        }
+        let message = format!(
+            "{what} cannot join the transaction of {}, which is sync and cannot await a commit; \
+             begin the transaction in an `async fn` or with `Scope::run_async`",
+            self.header.root
+        );
+        Err(Error::new(ErrorKind::Misuse, message))
+    }
+}
+
+impl State {
+    /// The plan for committing `new` with the durable members, if there are any.
+    fn promotion_with(&self, new: &Resource) -> Result<Option<Arc<dyn Promotion>>, Error> {
+        match (self.durable.first(), &self.promotion) {
+            (None, _) => Ok(None),
+            (Some(first), None) => Err(uncoordinated(new, &first.resource)),
+            (Some(_), Some(promotion)) => promotion.with(&self.durable, new).map(Some),
+        }
+    }
+
+    /// The plan of a promoted transaction, if no member can hold its decision.
+    pub fn lacking_holder(&self) -> Option<&Arc<dyn Promotion>> {
+        (self.promotion.as_ref())
+            .filter(|it| self.durable.len() > 1 && it.lacks_holder(&self.durable))
+    }
+
+    fn index_of(&self, place: Place<'_>) -> Option<usize> {
+        match place {
+            Place::Keyed(key) => self.keyed.as_ref()?.get(&key).copied(),
+            Place::Resource(it) => Some(self.durable.iter().find(|own| own.resource == *it)?.index),
+        }
+    }
+
+    #[inline]
+    fn push(&mut self, member: Member, key: Option<(TypeId, Key)>, level: LevelId) {
+        let changed = !member.is_durable();
+        if changed {
+            self.changed.push(self.members.len());
+        }
+        self.members.push(Some(Enlisted {
+            member,
+            key,
+            born: level,
+            savepoints: SmallVec::new(),
+            changed,
+        }));
+    }
+
+    /// The indices of the members that have enlisted or changed since the last call.
+    #[inline]
+    pub fn take_changed(&mut self) -> SmallVec<[usize; 2]> {
+        let changed = std::mem::take(&mut self.changed);
+        for &index in &changed {
+            if let Some(enlisted) = self.enlisted(index) {
+                enlisted.changed = false;
+            }
+        }
+        changed
+    }
+
+    /// Adds to `members` those that have enlisted since the last call. The state keeps the keyed
+    /// and the durable ones too, for further changes and for a timeout to interrupt.
+    #[inline]
+    pub fn hand_over(&mut self, members: &mut SmallVec<[Option<Member>; 4]>) {
+        for place in self.members.iter_mut().skip(members.len()) {
+            members.push(match place {
+                Some(it) if it.key.is_some() || it.member.is_durable() => Some(it.member.clone()),
+                _ => place.take().map(|enlisted| enlisted.member),
+            });
+        }
+    }
+
+    /// For the caller to drop when it holds no lock.
+    pub fn take_members(&mut self) -> SmallVec<[Member; 2]> {
+        let enlisted = self.members.drain(..).flatten();
+        enlisted.map(|it| it.member).collect()
+    }
+}
+
+#[cold]
+pub(crate) fn uncoordinated(new: &Resource, first: &Resource) -> Error {
+    let remedy = if first.to_string() == new.to_string() {
+        "if these are two handles on one database, make one and clone it; otherwise start a \
+         `Coordinator` that names both and keep it alive"
+    } else {
+        "to commit both as one, start a `Coordinator` that names both and keep it alive; to commit \
+         them apart, use `requires_new`"
+    };
+    let message = format!("{new} cannot join a transaction that already uses {first}: {remedy}");
+    Error::new(ErrorKind::CannotPromote, message)
+}

@@ -1,0 +1,143 @@
+//! A running coordinator's resources and settings, as its transactions and its recovery see them.
+
+use std::sync::{Arc, PoisonError, Weak};
+use std::time::Duration;
+
+use super::schedule::Schedule;
+use super::{BranchId, BranchStore, Decision, DecisionStore, Fate, Registration, Resolution};
+use crate::participant::Resource;
+use crate::support::panic::contain;
+use crate::{BoxError, Error, ErrorKind};
+
+pub(crate) struct Registry {
+    pub name: String,
+    pub managers: Vec<Manager>,
+    pub lock_wait_limit: Option<Duration>,
+    pub schedule: Schedule,
+}
+
+/// A resource manager, as XA calls it: a resource with its stores, under its name.
+pub(crate) struct Manager {
+    pub name: String,
+    pub resource: Resource,
+    pub branches: Option<Arc<dyn BranchStore>>,
+    pub decisions: Option<Arc<dyn DecisionStore>>,
+    pub names_early: bool,
+}
+
+impl Registry {
+    /// Gives `pick` the running coordinators that name `resource`, newest first, until it answers.
+    pub fn find<R>(resource: &Resource, pick: impl FnMut(Arc<Registry>) -> Option<R>) -> Option<R> {
+        let all = (resource.coordinators().read()).unwrap_or_else(PoisonError::into_inner);
+        let running = all.iter().rev().filter_map(Weak::upgrade);
+        running.filter_map(|it| it.downcast().ok()).find_map(pick)
+    }
+
+    /// Lets transactions find it by its resources. A branch may have to be named before anything
+    /// says which coordinator it is for, so all that run at once must agree on the names.
+    pub fn attach(self: &Arc<Self>) -> Result<(), Error> {
+        for Manager { name, resource, .. } in &self.managers {
+            if let Some(other) = Registry::find(resource, Some)
+                && let Some(known) = other.position(resource).map(|at| &other.managers[at].name)
+                && (&other.name, known) != (&self.name, name)
+            {
+                let message = format!(
+                    "{resource} is already `{known}` of the running coordinator `{}`; name all \
+                     resources in one coordinator, or drop that one first",
+                    other.name
+                );
+                return Err(Error::new(ErrorKind::Misuse, message));
+            }
+            let mut all = (resource.coordinators().write()).unwrap_or_else(PoisonError::into_inner);
+            all.push(Arc::<Registry>::downgrade(self));
+        }
+        Ok(())
+    }
+
+    pub fn detach(&self) {
+        for Manager { resource, .. } in &self.managers {
+            let mut all = (resource.coordinators().write()).unwrap_or_else(PoisonError::into_inner);
+            all.retain(|known| !std::ptr::addr_eq(known.as_ptr(), self));
+        }
+    }
+
+    pub fn position(&self, resource: &Resource) -> Option<usize> {
+        self.managers.iter().position(|it| it.resource == *resource)
+    }
+
+    pub fn named(&self, name: &str) -> Option<&Manager> {
+        self.managers.iter().find(|it| it.name == name)
+    }
+}
+
+impl Manager {
+    pub fn new(name: String, registration: Registration) -> Manager {
+        Manager {
+            name,
+            resource: registration.resource,
+            branches: registration.branches,
+            decisions: registration.decisions,
+            names_early: registration.names_early,
+        }
+    }
+
+    pub fn can_prepare(&self) -> bool {
+        self.branches.is_some()
+    }
+
+    pub fn can_hold(&self) -> bool {
+        self.decisions.is_some()
+    }
+
+    /// Calls the branch store. `what` completes "could not".
+    pub fn with_branches<R>(
+        &self,
+        what: &str,
+        call: impl FnOnce(&dyn BranchStore) -> Result<R, BoxError>,
+    ) -> Result<R, Error> {
+        let store = self.branches.as_deref();
+        self.call(what, || call(store.ok_or("it cannot prepare")?))
+    }
+
+    /// Calls the decision store. `what` completes "could not".
+    pub fn with_decisions<R>(
+        &self,
+        what: &str,
+        call: impl FnOnce(&dyn DecisionStore) -> Result<R, BoxError>,
+    ) -> Result<R, Error> {
+        let store = self.decisions.as_deref();
+        self.call(what, || call(store.ok_or("it cannot hold decisions")?))
+    }
+
+    /// Commits or rolls back a prepared branch.
+    pub fn resolve(&self, what: &str, id: &BranchId, commit: bool) -> Result<Resolution, Error> {
+        match commit {
+            true => self.with_branches(what, |store| store.commit(id)),
+            false => self.with_branches(what, |store| store.rollback(id)),
+        }
+    }
+
+    pub fn is_committed(&self, probe: &Decision) -> Result<Option<bool>, Error> {
+        self.with_decisions("look up a decision in", |store| store.is_committed(probe))
+    }
+
+    pub fn fates(&self, receipts: &[u64]) -> Result<Vec<Fate>, Error> {
+        self.with_branches("check finished branches of", |store| {
+            let fates = store.fates(receipts)?;
+            // A fate that is left out would pass for a finished branch, and lose its decision.
+            if fates.len() != receipts.len() {
+                return Err("its `fates` must give one fate for each receipt".into());
+            }
+            Ok(fates)
+        })
+    }
+
+    fn call<R>(&self, what: &str, call: impl FnOnce() -> Result<R, BoxError>) -> Result<R, Error> {
+        contain(call)
+            .unwrap_or_else(|panic| Err(panic.into()))
+            .map_err(|cause| {
+                let message = format!("could not {what} `{}` ({})", self.name, self.resource);
+                Error::with_cause(ErrorKind::Resource, &message, cause)
+            })
+    }
+}
