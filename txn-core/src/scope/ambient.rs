@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use smallvec::{Array, SmallVec};
 
-use super::context::{Context, Frame, Locals, Role, Saved};
+use super::context::{Context, Frame, Locals, Place, Role, Saved};
 use crate::state::{Header, ROOT, Shared, Timeout};
 use crate::support::executor::Setting;
 use crate::support::report::report;
@@ -154,17 +154,12 @@ impl Ambient {
         self.swap(context);
     }
 
-    /// Puts back what a scope has displaced, and leaves the scope's own state in its place.
+    /// Changes the place in the current transaction, and leaves the old one in the argument.
     #[inline]
-    pub fn restore(&self, saved: &mut Saved) {
-        match saved {
-            Saved::Context(context) => self.switch_out(context),
-            Saved::Frame(frame, level) => {
-                *frame = self.frame.replace(*frame);
-                if *level != self.header.get().level {
-                    self.update_header(|header| header.level = replace(level, header.level));
-                }
-            }
+    pub fn swap_place(&self, Place { frame, level, .. }: &mut Place) {
+        *frame = self.frame.replace(*frame);
+        if *level != self.header.get().level {
+            self.update_header(|header| header.level = replace(level, header.level));
         }
     }
 

@@ -114,13 +114,32 @@ pub(crate) enum Saved {
     /// All of it, because its caller is in another transaction, or one of them in none.
     Context(Context),
     /// Only its place in the transaction that it shares with its caller.
-    Frame(Frame, LevelId),
+    Place(Place),
+}
+
+pub(crate) struct Place {
+    pub frame: Frame,
+    pub level: LevelId,
+    /// The transaction's serial and state, once the scope has waited. With the state, a future that
+    /// is moved elsewhere can go on.
+    pub serial: u64,
+    pub shared: Option<Arc<Shared>>,
 }
 
 impl Saved {
+    #[inline]
+    pub const fn place(frame: Frame, level: LevelId) -> Saved {
+        Saved::Place(Place {
+            frame,
+            level,
+            serial: 0,
+            shared: None,
+        })
+    }
+
     pub fn frame(&self) -> Frame {
         match self {
-            Saved::Context(Context { frame, .. }) | Saved::Frame(frame, _) => *frame,
+            Saved::Context(Context { frame, .. }) | Saved::Place(Place { frame, .. }) => *frame,
         }
     }
 }

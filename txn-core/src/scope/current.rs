@@ -7,7 +7,7 @@ use super::ambient;
 use crate::observer::{self, Event};
 use crate::participant::member::Member;
 use crate::participant::{AsyncDurable, AsyncVolatile, Durable, Key, Resource, Volatile};
-use crate::state::{LevelId, Place};
+use crate::state::{LevelId, Lookup};
 use crate::{Error, ErrorKind, Transaction};
 
 impl Transaction {
@@ -60,8 +60,13 @@ impl Transaction {
         make: impl FnOnce() -> P,
         change: impl FnOnce(&P) -> R,
     ) -> Result<R, Error> {
-        let place = Place::Keyed((TypeId::of::<P>(), key));
-        self.using(place, || Ok(make()), |p| Member::Volatile(p), |p| change(p))
+        let lookup = Lookup::Keyed((TypeId::of::<P>(), key));
+        self.using(
+            lookup,
+            || Ok(make()),
+            |p| Member::Volatile(p),
+            |p| change(p),
+        )
     }
 
     /// [`enlist_once`](Self::enlist_once) for an async participant.
@@ -71,9 +76,9 @@ impl Transaction {
         make: impl FnOnce() -> P,
         change: impl FnOnce(&P) -> R,
     ) -> Result<R, Error> {
-        let place = Place::Keyed((TypeId::of::<P>(), key));
+        let lookup = Lookup::Keyed((TypeId::of::<P>(), key));
         let wrap = |p: Arc<P>| Member::AsyncVolatile(p);
-        self.using(place, || Ok(make()), wrap, |p| change(p))
+        self.using(lookup, || Ok(make()), wrap, |p| change(p))
     }
 
     /// Calls `work` on this transaction's participant for `resource`, enlisting the result of
@@ -87,7 +92,7 @@ impl Transaction {
         work: impl FnOnce(&Arc<P>) -> R,
     ) -> Result<R, Error> {
         let wrap = |p: Arc<P>| Member::Durable(p);
-        self.using(Place::Resource(resource), make, wrap, work)
+        self.using(Lookup::Resource(resource), make, wrap, work)
     }
 
     /// [`enlist_durable`](Self::enlist_durable) for an async participant.
@@ -98,12 +103,12 @@ impl Transaction {
         work: impl FnOnce(&Arc<P>) -> R,
     ) -> Result<R, Error> {
         let wrap = |p: Arc<P>| Member::AsyncDurable(p);
-        self.using(Place::Resource(resource), make, wrap, work)
+        self.using(Lookup::Resource(resource), make, wrap, work)
     }
 
     fn using<P: Any + Send + Sync, R>(
         &self,
-        place: Place<'_>,
+        lookup: Lookup<'_>,
         make: impl FnOnce() -> Result<P, Error>,
         wrap: impl FnOnce(Arc<P>) -> Member,
         work: impl FnOnce(&Arc<P>) -> R,
@@ -111,16 +116,16 @@ impl Transaction {
         let level = self.working_level();
         let gate = self.shared.start_change();
         let find_or_add = || {
-            if let Some(found) = self.shared.find(place, level)? {
+            if let Some(found) = self.shared.find(lookup, level)? {
                 return found.downcast().map_err(|_| another_type());
             }
             let participant = Arc::new(make()?);
-            self.add(place, wrap(Arc::clone(&participant)), level)?;
+            self.add(lookup, wrap(Arc::clone(&participant)), level)?;
             Ok(participant)
         };
         let result = find_or_add().map(|participant| work(&participant));
         drop(gate);
-        if let (Err(error), Place::Resource(resource)) = (&result, place)
+        if let (Err(error), Lookup::Resource(resource)) = (&result, lookup)
             && self.shared.would_leave_out(resource, level)
         {
             // Or a body that ignores the error would commit without the resource.
@@ -129,8 +134,10 @@ impl Transaction {
         result
     }
 
-    fn add(&self, place: Place<'_>, member: Member, level: LevelId) -> Result<(), Error> {
-        if let (true, Place::Resource(resource)) = (self.shared.add(place, member, level)?, place) {
+    fn add(&self, lookup: Lookup<'_>, member: Member, level: LevelId) -> Result<(), Error> {
+        if let (true, Lookup::Resource(resource)) =
+            (self.shared.add(lookup, member, level)?, lookup)
+        {
             observer::emit(|| Event::Promoted {
                 transaction: self.id(),
                 resource,

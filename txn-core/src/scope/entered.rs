@@ -1,13 +1,13 @@
 //! Entering and leaving a scope: the mode table, and the scope's hold on the ambient state.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 
 use super::ambient::{Ambient, LEFT_OPEN};
 use super::context::{Context, Frame, ManualVote, Role, Saved};
 use super::ending::{Ending, Left};
 use super::verdict::Verdict;
 use super::vote::Exit;
-use crate::state::{Header, LevelId, Shared, Timeout};
+use crate::state::{Header, LevelId, Timeout};
 use crate::support::options::Options;
 use crate::{Error, ErrorKind, Isolation, Mode, Site, observer};
 
@@ -25,11 +25,8 @@ pub(super) fn record(options: &Options) {
 pub(super) struct Entered {
     pub saved: Saved,
     pub timeout: Option<Box<Timeout>>,
-    /// The serial of the transaction that it has waited in, or zero if it has never waited. From
-    /// then on a joined scope counts as unfinished there.
-    parked_in: u64,
-    /// That transaction's state, if it had any, with which the future can go on somewhere else.
-    shared: Option<Arc<Shared>>,
+    /// Whether it is counted among its level's unfinished futures.
+    is_counted: bool,
     manual: bool,
 }
 
@@ -67,7 +64,7 @@ impl Entered {
             if role == Role::Nested {
                 open_level(ambient)?;
             }
-            Saved::Frame(ambient.frame.replace(frame), level)
+            Saved::place(ambient.frame.replace(frame), level)
         };
         let limit = options.timeout.filter(|_| role != Role::Without);
         let timeout = limit.map(|limit| Timeout::start(ambient.transaction(), limit));
@@ -84,38 +81,44 @@ impl Entered {
         Entered {
             saved,
             timeout,
-            parked_in: 0,
-            shared: None,
+            is_counted: false,
             manual: false,
         }
     }
 
     /// Steps aside between two polls.
     pub fn park(&mut self, ambient: &Ambient) {
-        if self.parked_in == 0 && ambient.frame.get().role == Role::Joined {
-            count_parked(ambient, 1);
+        match &mut self.saved {
+            Saved::Context(context) => ambient.switch_out(context),
+            Saved::Place(place) => {
+                if !self.is_counted && ambient.frame.get().role == Role::Joined {
+                    self.is_counted = true;
+                    count_parked(ambient, 1);
+                }
+                place.serial = ambient.header.get().serial;
+                if place.shared.is_none() {
+                    place.shared.clone_from(&ambient.shared.borrow());
+                }
+                ambient.swap_place(place);
+            }
         }
-        self.parked_in = ambient.header.get().serial;
-        if self.shared.is_none() && matches!(self.saved, Saved::Frame(..)) {
-            self.shared.clone_from(&ambient.shared.borrow());
-        }
-        ambient.restore(&mut self.saved);
     }
 
     /// Becomes current again. Fails if the future was moved away from a transaction that it has
     /// no handle to; that transaction still counts it as unfinished, and so cannot commit.
     pub fn resume(&mut self, ambient: &Ambient) -> Result<(), Error> {
-        if let Saved::Frame(frame, level) = self.saved
-            && ambient.header.get().serial != self.parked_in
-        {
-            let shared = self.shared.take().ok_or_else(|| moved(frame.site))?;
-            let mut context = Context::new(shared.header, frame);
-            (context.header.level, context.shared) = (level, Some(shared));
-            self.saved = Saved::Context(context);
-        }
         match &mut self.saved {
             Saved::Context(context) => ambient.switch_in(context),
-            frame => ambient.restore(frame),
+            Saved::Place(place) if place.serial == ambient.header.get().serial => {
+                ambient.swap_place(place);
+            }
+            Saved::Place(place) => {
+                let shared = place.shared.take().ok_or_else(|| moved(place.frame.site))?;
+                let mut context = Context::new(shared.header, place.frame);
+                (context.header.level, context.shared) = (place.level, Some(shared));
+                ambient.switch_in(&mut context);
+                self.saved = Saved::Context(context);
+            }
         }
         Ok(())
     }
@@ -145,7 +148,7 @@ impl Entered {
                     let doom = Error::doomed(frame.site, deed, fault.clone().map(Into::into));
                     ambient.share().doom(ambient.header.get().level, doom);
                 }
-                if self.parked_in != 0 {
+                if self.is_counted {
                     count_parked(ambient, -1);
                 }
             }
@@ -155,9 +158,14 @@ impl Entered {
             Role::Nested => ambient.update_header(|header| header.depth -= 1),
             Role::Root | Role::Without | Role::Outside => {}
         }
-        ambient.restore(&mut self.saved);
-        if let (Saved::Context(own), Exit::Err) = (self.saved, exit) {
-            fault = fault.or(own.explanation);
+        match &mut self.saved {
+            Saved::Place(place) => ambient.swap_place(place),
+            Saved::Context(context) => {
+                ambient.switch_out(context);
+                if exit == Exit::Err {
+                    fault = fault.or(context.explanation.take());
+                }
+            }
         }
         match ending {
             Some(scope) => Left::Ending(Ending {

@@ -105,7 +105,7 @@ impl Quick {
     pub fn into_entered(self) -> Entered {
         let saved = match self.is_root {
             true => Saved::Context(Context::new(Header::NONE, self.caller)),
-            false => Saved::Frame(self.caller, self.level),
+            false => Saved::place(self.caller, self.level),
         };
         Entered::new(saved, None)
     }

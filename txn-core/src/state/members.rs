@@ -19,7 +19,7 @@ type FindCoordinator = fn(&Resource, TransactionId) -> Option<Arc<dyn Promotion>
 
 /// Where a member that changes is found again.
 #[derive(Clone, Copy)]
-pub(crate) enum Place<'a> {
+pub(crate) enum Lookup<'a> {
     Keyed((TypeId, Key)),
     Resource(&'a Resource),
 }
@@ -42,11 +42,12 @@ impl Shared {
     /// Finds a member and readies it for a change at `level`.
     pub fn find(
         &self,
-        place: Place<'_>,
+        lookup: Lookup<'_>,
         level: LevelId,
     ) -> Result<Option<Arc<dyn Any + Send + Sync>>, Error> {
         // Sealing and opening a level both wait for the gate, which the caller holds.
-        if let (Place::Resource(wanted), Some((first, member))) = (place, self.first_durable.get())
+        if let (Lookup::Resource(wanted), Some((first, member))) =
+            (lookup, self.first_durable.get())
             && wanted == first
             && self.is_plainly_open(level)
             && let Some(member) = member.upgrade()
@@ -55,8 +56,8 @@ impl Shared {
         }
         let mut state = self.state();
         self.admit(&state, level)?;
-        let Some(index) = state.index_of(place) else {
-            if let Place::Resource(resource) = place {
+        let Some(index) = state.index_of(lookup) else {
+            if let Lookup::Resource(resource) = lookup {
                 state.promotion_with(resource)?;
             }
             return Ok(None);
@@ -76,17 +77,17 @@ impl Shared {
     }
 
     /// Adds what `find` did not find. Gives whether it is the second durable member.
-    pub fn add(&self, place: Place<'_>, member: Member, level: LevelId) -> Result<bool, Error> {
+    pub fn add(&self, lookup: Lookup<'_>, member: Member, level: LevelId) -> Result<bool, Error> {
         self.check_can_await(member.is_async(), "an async resource")?;
         let mut state = self.state();
         self.admit(&state, level)?;
         let index = state.members.len();
-        match place {
-            Place::Keyed(key) => {
+        match lookup {
+            Lookup::Keyed(key) => {
                 state.keyed.get_or_insert_default().insert(key, index);
                 state.push(member.clone(), Some(key), level);
             }
-            Place::Resource(resource) => {
+            Lookup::Resource(resource) => {
                 // Checked again, because making the member may itself have enlisted one.
                 state.promotion = (state.promotion_with(resource)?)
                     .or_else(|| FIND_COORDINATOR.get()?(resource, self.id()));
@@ -116,7 +117,7 @@ impl Shared {
     pub fn would_leave_out(&self, resource: &Resource, level: LevelId) -> bool {
         let state = self.state();
         self.admit(&state, level).is_ok()
-            && state.index_of(Place::Resource(resource)).is_none()
+            && state.index_of(Lookup::Resource(resource)).is_none()
             && !state.is_trying_holders
     }
 
@@ -150,10 +151,12 @@ impl State {
             .filter(|it| self.durable.len() > 1 && it.lacks_holder(&self.durable))
     }
 
-    fn index_of(&self, place: Place<'_>) -> Option<usize> {
-        match place {
-            Place::Keyed(key) => self.keyed.as_ref()?.get(&key).copied(),
-            Place::Resource(it) => Some(self.durable.iter().find(|own| own.resource == *it)?.index),
+    fn index_of(&self, lookup: Lookup<'_>) -> Option<usize> {
+        match lookup {
+            Lookup::Keyed(key) => self.keyed.as_ref()?.get(&key).copied(),
+            Lookup::Resource(it) => {
+                Some(self.durable.iter().find(|own| own.resource == *it)?.index)
+            }
         }
     }
 

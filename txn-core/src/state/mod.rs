@@ -14,7 +14,7 @@ mod transaction;
 pub(crate) use header::Header;
 pub(crate) use hook::{Action, Hook, When};
 pub(crate) use level::{Level, LevelId, ROOT};
-pub(crate) use members::{FIND_COORDINATOR, Place, uncoordinated};
+pub(crate) use members::{FIND_COORDINATOR, Lookup, uncoordinated};
 pub(crate) use savepoints::Undone;
 pub(crate) use shared::{DurableMember, Observation, Phase, Promotion, Shared};
 pub(crate) use timeout::Timeout;

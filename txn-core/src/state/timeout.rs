@@ -101,6 +101,9 @@ impl Shared {
 
     /// Dooms what is overdue, and stops its work.
     pub fn enforce_timeouts(&self) {
+        if !self.flags.timed.get() {
+            return;
+        }
         let _interrupting = self.interrupting.hold();
         let overdue = self.update(|state| Some((state.expire_overdue()?, state.durable_members())));
         if let Some((what, members)) = overdue {
