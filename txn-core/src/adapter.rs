@@ -8,10 +8,9 @@ use crate::scope::context::Role;
 pub use crate::scope::locals::{provide, provide_async, provided};
 pub use crate::support::background::{spawn, spawn_thread};
 pub use crate::support::executor::block_on;
-use crate::support::id;
 pub use crate::support::report::report;
 pub use crate::support::timer::{Alarm, Sleep, sleep};
-use crate::{Error, Site, TransactionId};
+use crate::support::{Error, Site, TransactionId, id};
 
 /// The innermost scope around the calling code, with or without a transaction.
 pub fn current_scope() -> Option<Site> {

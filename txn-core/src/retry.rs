@@ -8,8 +8,10 @@ use std::time::Duration;
 use pin_project_lite::pin_project;
 
 use crate::observer::{self, Event};
-use crate::support::timer::{Sleep, sleep};
-use crate::{CommitOn, FromError, Scope, ScopeFuture, Site};
+use crate::scope::Scope;
+use crate::scope::future::ScopeFuture;
+use crate::scope::vote::CommitOn;
+use crate::support::{FromError, Site, Sleep, sleep};
 
 /// A [`Scope`] whose body may run more than once. Made by [`Scope::retry`].
 ///

@@ -7,10 +7,7 @@ use std::time::Duration;
 
 use crate::participant::member::Member;
 use crate::state::{LevelId, ROOT, Shared};
-use crate::support::panic::discard;
-use crate::support::report::report_failure;
-use crate::support::timer::sleep;
-use crate::{Error, Site};
+use crate::support::{Error, Site, discard, report_failure, sleep};
 
 /// How long a commit waits for a handle that nobody has begun to run. Such a handle may sit in a
 /// variable of the committing code itself, where waiting would never end.

@@ -12,12 +12,11 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::level::{await_dependents, flush};
+use crate::observer;
 use crate::participant::member::Member;
 use crate::participant::{CommitError, Vote};
 use crate::state::{Hook, Phase, Promotion, ROOT, Shared, When};
-use crate::support::panic::discard;
-use crate::support::report::report_failure;
-use crate::{BoxError, Error, ErrorKind, observer};
+use crate::support::{BoxError, Error, ErrorKind, discard, report_failure};
 
 /// How often participants may change one another in `before_commit` before that counts as a loop.
 const ROUND_LIMIT: u32 = 10_000;

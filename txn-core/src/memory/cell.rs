@@ -1,6 +1,7 @@
 //! A transactional value.
 
-use crate::{Error, ErrorKind, TxMap};
+use super::TxMap;
+use crate::support::{Error, ErrorKind};
 
 /// A value in memory that commits and rolls back with the ambient transaction, and with `nested`
 /// scopes. Others never see an uncommitted value. Outside a transaction each call stands alone.

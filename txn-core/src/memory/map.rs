@@ -7,7 +7,8 @@ use std::sync::Arc;
 use super::log::Log;
 use super::store::{Store, outlast_publication};
 use super::workspace::Workspace;
-use crate::{Error, ErrorKind, Transaction};
+use crate::state::Transaction;
+use crate::support::{Error, ErrorKind};
 
 /// A hash map that commits and rolls back with the ambient transaction, as [`TxCell`](crate::TxCell)
 /// does. A transaction pays for the keys it touches, and conflicts only over those.

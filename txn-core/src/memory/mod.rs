@@ -24,7 +24,7 @@ pub use cell::TxCell;
 pub use map::TxMap;
 pub use sink::ChangeSink;
 
-use crate::{Error, ErrorKind};
+use crate::support::{Error, ErrorKind};
 
 trait Key: Hash + Eq + Clone + Send + Sync + 'static {}
 

@@ -3,8 +3,8 @@
 use std::sync::{Arc, Mutex};
 
 use crate::participant::{AsyncVolatile, BoxFuture, Key, Volatile, Vote};
-use crate::support::lock;
-use crate::{BoxError, Error, Transaction};
+use crate::state::Transaction;
+use crate::support::{BoxError, Error, lock};
 
 /// Collects the changes that components record during a transaction, and hands them to one
 /// handler as the transaction is about to commit.

@@ -10,8 +10,7 @@ use super::absences::Absences;
 use super::journal::Journal;
 use super::reservations::Reservations;
 use super::{Key, conflict};
-use crate::Error;
-use crate::support::lock;
+use crate::support::{Error, lock};
 
 /// Held while checking or publishing, which never runs a closure of the user's or waits for I/O.
 static COMMITTING: Mutex<()> = Mutex::new(());

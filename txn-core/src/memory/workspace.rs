@@ -8,8 +8,8 @@ use super::log::{AnyLog, Log, Touched};
 use super::store::{self, Committing, Store};
 use super::{Key, conflict};
 use crate::participant::{self, CommitError, Volatile, Vote};
-use crate::support::lock;
-use crate::{BoxError, Error, ErrorKind, Transaction};
+use crate::state::Transaction;
+use crate::support::{BoxError, Error, ErrorKind, lock};
 
 /// Puts one entry back. It keeps the value that it takes out, to be dropped under no lock.
 type Undo = Box<dyn FnMut(&mut Logs) + Send>;

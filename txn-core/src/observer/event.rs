@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::report::Report;
 use crate::participant::Resource;
-use crate::{ErrorKind, Mode, Site, Transaction, TransactionId};
+use crate::state::Transaction;
+use crate::support::{ErrorKind, Mode, Site, TransactionId};
 
 /// What an [`Observer`](super::Observer) hears. No event holds SQL parameters or passwords.
 #[derive(Debug)]

@@ -33,10 +33,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 pub use self::event::{CommitStep, Event, RecoveryStep};
-use crate::state::{Observation, Shared};
-use crate::support::panic::contain;
+use crate::state::{Observation, Shared, Transaction};
 use crate::support::report::TELL_OBSERVERS;
-use crate::{Error, Mode, Transaction, TransactionId};
+use crate::support::{Error, Mode, TransactionId, contain};
 
 /// Hears what happens to every transaction of the process.
 ///

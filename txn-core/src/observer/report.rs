@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::{Error, TransactionId};
+use crate::support::{Error, TransactionId};
 
 /// The result of a recovery pass, or of a look at what is unresolved.
 #[derive(Clone, Debug, Default)]

@@ -8,8 +8,7 @@ use tracing::{Level, Span};
 
 use super::{Event, RecoveryStep};
 use crate::state::Shared;
-use crate::support::lock;
-use crate::{ErrorKind, Site};
+use crate::support::{ErrorKind, Site, lock};
 
 thread_local! {
     /// What each `enter` on this thread has entered. The transaction may end before its `exit`.

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use crate::TransactionId;
+use crate::support::TransactionId;
 use crate::support::id::{base32, parse_base32};
 
 /// XA allows 64 bytes for each of an id's two parts.

@@ -1,7 +1,7 @@
 //! The record whose commit is a promoted transaction's commit. This is a stored format.
 
 use super::branch_id::is_name;
-use crate::TransactionId;
+use crate::support::TransactionId;
 
 const VERSION: u32 = 1;
 

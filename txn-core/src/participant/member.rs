@@ -9,9 +9,7 @@ use super::decision::Decision;
 use super::{
     AsyncDurable, AsyncVolatile, Changes, CommitError, Durable, Interrupt, Volatile, Vote,
 };
-use crate::support::panic::{contain, contain_async};
-use crate::support::report::report_failure;
-use crate::{BoxError, Error, ErrorKind};
+use crate::support::{BoxError, Error, ErrorKind, contain, contain_async, report_failure};
 
 #[derive(Clone)]
 pub(crate) enum Member {

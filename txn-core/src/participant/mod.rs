@@ -57,7 +57,7 @@ use self::branch_id::{BranchId, Resolution};
 use self::decision::Decision;
 pub use self::resource::{Key, Resource};
 pub use crate::support::executor::BoxFuture;
-use crate::{BoxError, Error, ErrorKind};
+use crate::support::{BoxError, Error, ErrorKind};
 
 /// A participant's answer to `prepare`. To vote against, return an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

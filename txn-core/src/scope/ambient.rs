@@ -9,10 +9,9 @@ use std::sync::Arc;
 use smallvec::{Array, SmallVec};
 
 use super::context::{Context, Frame, Locals, Place, Role, Saved};
-use crate::state::{Header, ROOT, Shared, Timeout};
-use crate::support::executor::Setting;
-use crate::support::report::report;
-use crate::{Error, ErrorKind, Site, Transaction, observer};
+use crate::observer;
+use crate::state::{Header, ROOT, Shared, Timeout, Transaction};
+use crate::support::{Error, ErrorKind, Setting, Site, report};
 
 pub(crate) struct Ambient {
     pub header: Cell<Header>,

@@ -5,8 +5,7 @@ use super::entered::Entered;
 use super::quick::Quick;
 use super::verdict::Verdict;
 use super::vote::Exit;
-use crate::support::options::Options;
-use crate::{Error, Mode};
+use crate::support::{Error, Mode, Options};
 
 /// The scope around one call. If it is dropped while still open, the call has panicked.
 pub(super) struct Call<'a> {

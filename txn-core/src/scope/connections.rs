@@ -5,8 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use super::context::Locals;
 use super::locals;
-use crate::support::executor::Setting;
-use crate::support::lock;
+use crate::support::{Setting, lock};
 
 /// What an adapter leaves with a `#[db_connection]` call. It is dropped when the call ends.
 pub trait KeptConnection: Any + Send + Sync {

@@ -3,9 +3,9 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use crate::state::{Header, LevelId, Phase, ROOT, Shared};
-use crate::support::options::Options;
-use crate::{Error, Mode, Site, Transaction, observer};
+use crate::observer;
+use crate::state::{Header, LevelId, Phase, ROOT, Shared, Transaction};
+use crate::support::{Error, Mode, Options, Site};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u16)]
@@ -111,29 +111,25 @@ impl Context {
 /// The part of the ambient state that a scope swaps: its caller's while it runs, and its own
 /// between two polls.
 pub(crate) enum Saved {
-    /// All of it, because its caller is in another transaction, or one of them in none.
     Context(Context),
     /// Only its place in the transaction that it shares with its caller.
     Place(Place),
 }
 
 pub(crate) struct Place {
-    pub frame: Frame,
-    pub level: LevelId,
-    /// The transaction's serial and state, once the scope has waited. With the state, a future that
-    /// is moved elsewhere can go on.
     pub serial: u64,
-    pub shared: Option<Arc<Shared>>,
+    pub level: LevelId,
+    pub frame: Frame,
 }
 
 impl Saved {
+    /// A caller's place. Its serial is noted only if the scope comes to wait.
     #[inline]
     pub const fn place(frame: Frame, level: LevelId) -> Saved {
         Saved::Place(Place {
-            frame,
-            level,
             serial: 0,
-            shared: None,
+            level,
+            frame,
         })
     }
 

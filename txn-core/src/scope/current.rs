@@ -7,8 +7,8 @@ use super::ambient;
 use crate::observer::{self, Event};
 use crate::participant::member::Member;
 use crate::participant::{AsyncDurable, AsyncVolatile, Durable, Key, Resource, Volatile};
-use crate::state::{LevelId, Lookup};
-use crate::{Error, ErrorKind, Transaction};
+use crate::state::{LevelId, Lookup, Transaction};
+use crate::support::{Error, ErrorKind};
 
 impl Transaction {
     /// The transaction that the calling code runs in.

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use super::ambient;
 use super::context::{Context, Locals};
-use crate::state::Level;
-use crate::support::executor::Setting;
-use crate::{Error, FromError, Mode, Scope, Site, Transaction};
+use super::{Scope, ambient};
+use crate::state::{Level, Transaction};
+use crate::support::{Error, FromError, Mode, Setting, Site};
 
 /// What happens when a transaction wants to commit before its [`Dependent`] has finished.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

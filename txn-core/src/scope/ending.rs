@@ -10,11 +10,11 @@ use super::hooks::run_after;
 use super::verdict::Verdict;
 use crate::commit::{Commit, level};
 use crate::participant::member::Member;
-use crate::state::{Phase, ROOT, Shared, Timeout, Undone, When};
-use crate::support::background;
-use crate::support::executor::{BoxFuture, Setting, block_on, polled_after_completion};
-use crate::support::panic::discard;
-use crate::{Error, ErrorKind, Site, Transaction};
+use crate::state::{Phase, ROOT, Shared, Timeout, Transaction, Undone, When};
+use crate::support::{
+    BoxFuture, Error, ErrorKind, Setting, Site, background, block_on, discard,
+    polled_after_completion,
+};
 
 /// A scope whose body is over.
 #[must_use]

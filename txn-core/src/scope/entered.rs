@@ -7,9 +7,9 @@ use super::context::{Context, Frame, ManualVote, Role, Saved};
 use super::ending::{Ending, Left};
 use super::verdict::Verdict;
 use super::vote::Exit;
+use crate::observer;
 use crate::state::{Header, LevelId, Timeout};
-use crate::support::options::Options;
-use crate::{Error, ErrorKind, Isolation, Mode, Site, observer};
+use crate::support::{Error, ErrorKind, Isolation, Mode, Options, Site};
 
 /// Set by the first recording factory. Called inside each of its scopes, as that opens.
 pub(crate) static RECORD: OnceLock<fn(&Options)> = OnceLock::new();
@@ -88,19 +88,21 @@ impl Entered {
 
     /// Steps aside between two polls.
     pub fn park(&mut self, ambient: &Ambient) {
-        match &mut self.saved {
-            Saved::Context(context) => ambient.switch_out(context),
-            Saved::Place(place) => {
-                if !self.is_counted && ambient.frame.get().role == Role::Joined {
-                    self.is_counted = true;
-                    count_parked(ambient, 1);
-                }
-                place.serial = ambient.header.get().serial;
-                if place.shared.is_none() {
-                    place.shared.clone_from(&ambient.shared.borrow());
-                }
-                ambient.swap_place(place);
-            }
+        let place = match &mut self.saved {
+            Saved::Context(context) => return ambient.switch_out(context),
+            Saved::Place(place) => place,
+        };
+        if !self.is_counted && ambient.frame.get().role == Role::Joined {
+            self.is_counted = true;
+            count_parked(ambient, 1);
+        }
+        place.serial = ambient.header.get().serial;
+        ambient.swap_place(place);
+        // With a handle to its transaction, the future can go on wherever it is polled next.
+        if ambient.is_shared() {
+            let mut own = Context::joined(ambient.transaction(), place.frame.is_async);
+            (own.frame, own.header.level) = (place.frame, place.level);
+            self.saved = Saved::Context(own);
         }
     }
 
@@ -112,13 +114,7 @@ impl Entered {
             Saved::Place(place) if place.serial == ambient.header.get().serial => {
                 ambient.swap_place(place);
             }
-            Saved::Place(place) => {
-                let shared = place.shared.take().ok_or_else(|| moved(place.frame.site))?;
-                let mut context = Context::new(shared.header, place.frame);
-                (context.header.level, context.shared) = (place.level, Some(shared));
-                ambient.switch_in(&mut context);
-                self.saved = Saved::Context(context);
-            }
+            Saved::Place(place) => return Err(moved(place.frame.site)),
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Scopes as an injected dependency.
 
-use crate::{Mode, Scope};
+use super::Scope;
+use crate::support::Mode;
 
 /// A source of scopes, for code that takes its dependencies from outside. Give it [`Scopes`] in
 /// production, and [`RecordingScopes`](crate::testing::RecordingScopes) in a unit test.

@@ -10,9 +10,8 @@ use pin_project_lite::pin_project;
 
 use super::poll::AsyncCall;
 use super::verdict::{Attempt, Verdict};
-use super::vote::Exit;
-use crate::support::options::Options;
-use crate::{CommitOn, FromError};
+use super::vote::{CommitOn, Exit};
+use crate::support::{FromError, Options};
 
 pin_project! {
     /// The future of [`Scope::run_async`](crate::Scope::run_async).

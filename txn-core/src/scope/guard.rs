@@ -3,12 +3,12 @@
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 
+use super::Scope;
 use super::ambient::{self, Ambient, Guard};
 use super::context::{Context, Role, Saved};
 use super::entered::Entered;
 use super::vote::Exit;
-use crate::support::report::report;
-use crate::{Error, ErrorKind, Mode, Scope, Site};
+use crate::support::{Error, ErrorKind, Mode, Site, report};
 
 /// A scope that lasts until [`complete`](Self::complete), or rolls back when dropped. For sync
 /// code: it is not `Send`, and must not be held across an await.

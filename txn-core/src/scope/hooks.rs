@@ -1,11 +1,10 @@
 //! Code that runs just before or after the end of a transaction.
 
 use super::context::Context;
-use crate::state::{Action, Hook, Phase, ROOT, When};
-use crate::support::executor::{Setting, block_on};
-use crate::support::panic::discard;
-use crate::support::report::{report, report_failure};
-use crate::{BoxError, Error, ErrorKind, Transaction};
+use crate::state::{Action, Hook, Phase, ROOT, Transaction, When};
+use crate::support::{
+    BoxError, Error, ErrorKind, Setting, block_on, discard, report, report_failure,
+};
 
 /// Runs the hooks that are meant for `when`, in order of registration, and drops the others.
 pub(super) async fn run_after(hooks: impl IntoIterator<Item = Hook>, when: When) {

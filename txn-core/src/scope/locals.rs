@@ -4,7 +4,7 @@ use std::any::Any;
 
 use super::ambient;
 use super::context::Locals;
-use crate::support::executor::Setting;
+use crate::support::Setting;
 
 impl Locals {
     pub fn current() -> Locals {

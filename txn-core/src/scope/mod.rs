@@ -25,11 +25,11 @@ pub(crate) mod vote;
 use std::time::Duration;
 
 use self::call::Call;
+use self::future::ScopeFuture;
 use self::verdict::{Attempt, Verdict};
-use self::vote::Exit;
-use crate::support::options::Options;
+use self::vote::{CommitOn, Exit};
 use crate::support::site::FunctionSite;
-use crate::{CommitOn, FromError, Isolation, Mode, ScopeFuture, Site};
+use crate::support::{FromError, Isolation, Mode, Options, Site};
 
 /// A mode and its options, ready to run a closure or a future, or to become a guard. It does what
 /// [`#[transactional]`](macro@crate::transactional) does, and the options mean the same.

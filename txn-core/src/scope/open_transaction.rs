@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use super::ambient;
 use super::context::Context;
 use super::ending::{Ending, Left};
 use super::entered::{check_can_join, record};
-use crate::state::{Header, ROOT, Shared, Timeout};
-use crate::support::executor::Setting;
-use crate::support::options::Options;
-use crate::{Error, ErrorKind, FromError, Mode, Scope, Site, Transaction, observer};
+use super::{Scope, ambient};
+use crate::observer;
+use crate::state::{Header, ROOT, Shared, Timeout, Transaction};
+use crate::support::{Error, ErrorKind, FromError, Mode, Options, Setting, Site};
 
 /// A transaction that is ambient only while it is [entered](Self::enter), so it can stay open for
 /// as long as an edit session does. It has no timeout unless given one. Dropping it rolls back.

@@ -12,10 +12,7 @@ use super::entered::Entered;
 use super::quick::Quick;
 use super::verdict::Verdict;
 use super::vote::Exit;
-use crate::support::executor::{Setting, polled_after_completion};
-use crate::support::options::Options;
-use crate::support::panic::Panic;
-use crate::{Error, Mode};
+use crate::support::{Error, Mode, Options, Panic, Setting, polled_after_completion};
 
 /// Polls the body and drops it if it is done. With no context, only drops it.
 type Body<'a> = &'a mut dyn FnMut(Option<&mut Context<'_>>) -> Poll<Exit>;
@@ -23,6 +20,8 @@ type Body<'a> = &'a mut dyn FnMut(Option<&mut Context<'_>>) -> Poll<Exit>;
 const HELD_ACROSS_AWAIT: &str = "was held across an await, so its work was rolled back; in async \
     code use `#[transactional]` or `Scope::run_async`, not a `TransactionScope`";
 
+// A tag of its own is cheaper to read than one that is folded into a field.
+#[repr(u8)]
 pub(super) enum AsyncCall {
     Unopened(Options),
     Parked(Entered),

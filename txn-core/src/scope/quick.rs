@@ -10,10 +10,9 @@ use super::ending::end_root;
 use super::entered::Entered;
 use super::verdict::Verdict;
 use super::vote::Exit;
+use crate::observer;
 use crate::state::{Header, LevelId};
-use crate::support::executor::block_on;
-use crate::support::options::Options;
-use crate::{Mode, observer};
+use crate::support::{Mode, Options, block_on};
 
 #[derive(Clone, Copy)]
 pub(super) struct Quick {

@@ -1,9 +1,7 @@
 //! What a scope's caller gets.
 
 use crate::state::Shared;
-use crate::support::panic::Panic;
-use crate::support::report::report;
-use crate::{Error, ErrorKind, FromError};
+use crate::support::{Error, ErrorKind, FromError, Panic, report};
 
 /// The result of one run of a body.
 pub(crate) struct Attempt<T, E> {

@@ -2,8 +2,7 @@
 
 use super::ambient;
 use super::context::{ManualVote, Role};
-use crate::support::report::report;
-use crate::{Error, ErrorKind};
+use crate::support::{Error, ErrorKind, report};
 
 /// How a body ended.
 #[derive(Clone, Copy, PartialEq, Eq)]

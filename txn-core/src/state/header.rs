@@ -1,9 +1,7 @@
 //! A transaction starts as a plain value, and moves to the heap only when something needs that.
 
 use super::level::{LevelId, ROOT};
-use crate::support::id;
-use crate::support::options::Options;
-use crate::{Isolation, Site};
+use crate::support::{Isolation, Options, Site, id};
 
 /// All there is to a transaction that nothing has enlisted in.
 #[derive(Clone, Copy)]

@@ -1,9 +1,7 @@
 //! Code that waits for the end of a transaction.
 
 use super::level::LevelId;
-use crate::support::executor::BoxFuture;
-use crate::support::panic::{contain, contain_async};
-use crate::{BoxError, Site};
+use crate::support::{BoxError, BoxFuture, Site, contain, contain_async};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum When {

@@ -1,6 +1,6 @@
 //! The parts of a transaction that can fail alone: its root and each open `nested` scope.
 
-use crate::{Error, ErrorKind, Site};
+use crate::support::{Error, ErrorKind, Site};
 
 /// Grows with each `nested` scope, so an open level is an ancestor of every later one.
 pub(crate) type LevelId = u32;

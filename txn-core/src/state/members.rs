@@ -10,7 +10,7 @@ use super::level::{LevelId, ROOT};
 use super::shared::{DurableMember, Enlisted, Promotion, Shared, State};
 use crate::participant::member::Member;
 use crate::participant::{Key, Resource};
-use crate::{Error, ErrorKind, TransactionId};
+use crate::support::{Error, ErrorKind, TransactionId};
 
 /// Set when the first coordinator starts. Gives the plan of a transaction that begins with a resource.
 pub(crate) static FIND_COORDINATOR: OnceLock<FindCoordinator> = OnceLock::new();

@@ -4,7 +4,7 @@ use super::hook::Hook;
 use super::level::{Level, LevelId, ROOT};
 use super::shared::{Enlisted, Shared, State};
 use crate::participant::member::Member;
-use crate::{Error, ErrorKind, Site};
+use crate::support::{Error, ErrorKind, Site};
 
 /// What a rolled-back level leaves to be told.
 #[derive(Default)]

@@ -19,8 +19,7 @@ use super::hook::Hook;
 use super::level::{LevelId, Levels, ROOT};
 use crate::participant::member::Member;
 use crate::participant::{BoxFuture, Key, Resource};
-use crate::support::lock;
-use crate::{Error, ErrorKind, Site, TransactionId};
+use crate::support::{Error, ErrorKind, Site, TransactionId, lock};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Phase {

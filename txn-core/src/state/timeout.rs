@@ -4,12 +4,11 @@ use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
+use super::Transaction;
 use super::level::{LevelId, ROOT};
 use super::shared::{Deadline, Phase, Shared, State};
 use crate::participant::Interrupt;
-use crate::support::id;
-use crate::support::timer::{Alarm, deadline_after};
-use crate::{Error, ErrorKind, Transaction};
+use crate::support::{Alarm, Error, ErrorKind, deadline_after, id};
 
 /// Keeps a scope's limit in force until it is dropped.
 pub(crate) struct Timeout {

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::level::{LevelId, ROOT};
 use super::shared::{Phase, Shared};
-use crate::{BoxError, Error, ErrorKind, Isolation, Site, TransactionId};
+use crate::support::{BoxError, Error, ErrorKind, Isolation, Site, TransactionId};
 
 /// How far a transaction has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

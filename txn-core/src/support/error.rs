@@ -4,7 +4,7 @@ use std::error::Error as StdError;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::Site;
+use super::Site;
 
 /// Any error that can cross threads. Hooks and participants fail with one.
 pub type BoxError = Box<dyn StdError + Send + Sync>;

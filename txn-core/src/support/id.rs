@@ -9,7 +9,7 @@ use std::time::SystemTime;
 
 use once_cell::sync::Lazy;
 
-use crate::{Error, ErrorKind};
+use super::{Error, ErrorKind};
 
 /// Identifies a transaction among those of all processes. Displays as 26 letters and digits, and
 /// parses from them.

@@ -5,12 +5,21 @@ pub(crate) mod error;
 pub(crate) mod executor;
 pub(crate) mod id;
 pub(crate) mod options;
-pub(crate) mod panic;
+mod panic;
 pub(crate) mod report;
 pub(crate) mod site;
 pub(crate) mod timer;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub(crate) use self::error::{BoxError, Error, ErrorKind, FromError};
+pub(crate) use self::executor::{BoxFuture, Setting, block_on, polled_after_completion};
+pub(crate) use self::id::TransactionId;
+pub(crate) use self::options::{Isolation, Mode, Options};
+pub(crate) use self::panic::{Panic, contain, contain_async, discard};
+pub(crate) use self::report::{report, report_failure};
+pub(crate) use self::site::Site;
+pub(crate) use self::timer::{Alarm, Sleep, deadline_after, sleep};
 
 /// Locks past poison: no lock in this crate guards state that a panic can leave half-written.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

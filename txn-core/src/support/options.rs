@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::Duration;
 
-use crate::Site;
+use super::Site;
 
 /// How a scope relates to its caller's transaction.
 ///

@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 
 use super::executor::{BoxFuture, poll_and_clear};
 use super::report::report_failure;
-use crate::{Error, ErrorKind};
+use super::{Error, ErrorKind};
 
 pub(crate) type Panic = Box<dyn Any + Send>;
 

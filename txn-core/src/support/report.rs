@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::OnceLock;
 
-use crate::{BoxError, Error, ErrorKind};
+use super::{BoxError, Error, ErrorKind};
 
 /// Set with the first added observer. Gives whether any of them has recorded the error.
 pub(crate) static TELL_OBSERVERS: OnceLock<fn(&Error) -> bool> = OnceLock::new();

@@ -6,11 +6,11 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use crate::participant::{Volatile, Vote};
+use crate::scope::Scope;
 use crate::scope::entered::RECORD;
-use crate::support::options::Options;
-use crate::support::report::report;
-use crate::support::{id, lock};
-use crate::{BoxError, Isolation, Mode, Scope, ScopeFactory, Site, Status, Transaction};
+use crate::scope::factory::ScopeFactory;
+use crate::state::{Status, Transaction};
+use crate::support::{BoxError, Isolation, Mode, Options, Site, id, lock, report};
 
 /// A [`ScopeFactory`] for unit tests. Its scopes are real, need no database, and are recorded as
 /// they open. Clones share the record.

@@ -6,9 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use crate::participant::BoxFuture;
 use crate::scope::locals;
-use crate::support::executor::block_on;
-use crate::support::lock;
-use crate::{Error, ErrorKind};
+use crate::support::{Error, ErrorKind, block_on, lock};
 
 type Kept = HashMap<(TypeId, String), Arc<dyn Any + Send + Sync>>;
 type LastCheck = Box<dyn FnOnce(bool) -> BoxFuture<'static, ()> + Send>;

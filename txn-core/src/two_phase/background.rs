@@ -6,8 +6,7 @@ use std::sync::Arc;
 use super::recovery::Pass;
 use super::registry::Registry;
 use super::{Report, Standing};
-use crate::support::report::report;
-use crate::{Error, ErrorKind};
+use crate::support::{Error, ErrorKind, report};
 
 /// Runs the first pass here, and the others on a new thread.
 pub(super) fn start(registry: Arc<Registry>) -> Result<(), Error> {

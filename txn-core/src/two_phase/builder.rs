@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::coordinator::Coordinator;
 use super::registry::{Manager, Registry};
 use super::schedule::Schedule;
 use super::{Recoverable, Task};
 use crate::participant::branch_id::{MAX_COORDINATOR_NAME, MAX_PART, MAX_RESOURCE_NAME, is_name};
-use crate::{Coordinator, Error, ErrorKind};
+use crate::support::{Error, ErrorKind};
 
 /// Names a [`Coordinator`]'s resources.
 #[must_use = "call `start`"]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::recovery::{self, Pass};
 use super::registry::Registry;
 use super::{Report, Task, background, promotion};
-use crate::{Error, TransactionId};
+use crate::support::{Error, TransactionId};
 
 /// Lets transactions span the resources that it names, and finishes those that a crash cut short.
 /// It keeps no state of its own, so run one in every instance of the application.

@@ -6,7 +6,7 @@ use super::BranchId;
 use super::registry::{Manager, Registry};
 use crate::participant::{Resource, branch_id};
 use crate::state::{DurableMember, uncoordinated};
-use crate::{Error, ErrorKind, TransactionId};
+use crate::support::{Error, ErrorKind, TransactionId};
 
 /// A transaction's tie to the coordinator of its first durable resource. Managers are
 /// known by their positions in the registry.

@@ -10,8 +10,8 @@ use super::protocol::{self, no_holder};
 use super::registry::Manager;
 use crate::commit::refusal;
 use crate::participant::{BoxFuture, Resource};
-use crate::state::{DurableMember, FIND_COORDINATOR, Promotion, Shared};
-use crate::{Error, Transaction};
+use crate::state::{DurableMember, FIND_COORDINATOR, Promotion, Shared, Transaction};
+use crate::support::Error;
 
 /// From now on, each transaction looks for a coordinator of its first durable resource.
 pub(super) fn enable() {

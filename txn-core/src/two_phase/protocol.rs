@@ -12,9 +12,7 @@ use crate::participant::decision::Branch;
 use crate::participant::member::Member;
 use crate::participant::{Changes, CommitError, Vote};
 use crate::state::{ROOT, Shared};
-use crate::support::report::report_failure;
-use crate::support::timer::sleep;
-use crate::{BoxError, Error, ErrorKind};
+use crate::support::{BoxError, Error, ErrorKind, report_failure, sleep};
 
 /// The pauses before each try at something that may need a moment, such as a restarting holder.
 const PAUSES: [Duration; 4] = [

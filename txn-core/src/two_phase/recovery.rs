@@ -12,7 +12,7 @@ use super::{BranchId, Decision, Fate, Report, Resolution, Standing, StoredDecisi
 use crate::observer::{self, Event, RecoveryStep};
 use crate::participant::branch_id::{self, Listed};
 use crate::participant::decision::Branch;
-use crate::{Error, ErrorKind, TransactionId};
+use crate::support::{Error, ErrorKind, TransactionId};
 
 /// Decisions are read and deleted this many at a time.
 const PAGE: usize = 500;

@@ -6,8 +6,7 @@ use std::time::Duration;
 use super::schedule::Schedule;
 use super::{BranchId, BranchStore, Decision, DecisionStore, Fate, Registration, Resolution};
 use crate::participant::Resource;
-use crate::support::panic::contain;
-use crate::{BoxError, Error, ErrorKind};
+use crate::support::{BoxError, Error, ErrorKind, contain};
 
 pub(crate) struct Registry {
     pub name: String,

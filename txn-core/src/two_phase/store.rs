@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::{BranchId, Decision, Resolution, StoredDecision};
 use crate::participant::Resource;
-use crate::{BoxError, Error, Transaction, TransactionId};
+use crate::state::Transaction;
+use crate::support::{BoxError, Error, TransactionId};
 
 /// A handle that can be given to [`CoordinatorBuilder::resource`](super::CoordinatorBuilder::resource).
 pub trait Recoverable {

@@ -4,10 +4,7 @@ use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 
-use crate::support::executor::block_on;
-use crate::support::lock;
-use crate::support::panic::contain;
-use crate::{Error, ErrorKind};
+use crate::support::{Error, ErrorKind, block_on, contain, lock};
 
 /// Work that is running on a thread of its own. Await it, or [`wait`](Self::wait) for it in sync
 /// code. Dropping it does not stop the work.
