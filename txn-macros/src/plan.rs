@@ -1,11 +1,13 @@
 //! Settles what a function's attributes and those of its impl block mean together.
 
 use proc_macro2::Ident;
+use quote::ToTokens;
 use syn::ext::IdentExt;
-use syn::{Path, Result, parse_quote};
+use syn::{Error, Path, Result, Signature, parse_quote};
 
 use crate::attribute::{Inherited, Written};
 use crate::parse::{CommitOn, Flow, Mode, Options};
+use crate::shape::{Form, Returns, Shape};
 use crate::validate;
 
 /// Everything the expansion of one function needs to know about its attributes.
@@ -46,6 +48,46 @@ impl Plan {
             only_inherited: written.is_empty(),
             scope: scope(own, block)?,
         })
+    }
+
+    /// Refuses a function that cannot keep the promise.
+    pub fn check(&self, sig: &Signature, shape: &Shape) -> Result<()> {
+        let refuse = |tokens: &dyn ToTokens, problem: &str, remedy: &str| {
+            let other_remedy = match (self.only_inherited, self.keeps_connections) {
+                (true, false) => ", or mark the method `#[transactional(disabled)]`",
+                (true, true) => ", or move the method to another impl block",
+                (false, _) => "",
+            };
+            Err(Error::new_spanned(
+                tokens,
+                format!("{problem}; {remedy}{other_remedy}"),
+            ))
+        };
+        if let Some(constness) = &sig.constness {
+            return refuse(
+                constness,
+                "a `const fn` cannot open a scope",
+                "remove `const`",
+            );
+        }
+        if matches!(shape.form, Form::Sync)
+            && let Some(future) = &shape.declared_future
+        {
+            return refuse(
+                future,
+                "the scope would end before this future runs",
+                "write an `async fn`, or make the whole body one `async move` block",
+            );
+        }
+        if self.scope.is_some() && shape.returns() == Returns::Other {
+            let problem = "this function cannot report a failed commit";
+            let tokens: &dyn ToTokens = match &shape.output {
+                Some(output) => output,
+                None => &sig.ident,
+            };
+            return refuse(tokens, problem, "return a `Result`");
+        }
+        Ok(())
     }
 
     pub fn wraps_body(&self) -> bool {

@@ -5,7 +5,7 @@ use syn::{
     GenericArgument, PathArguments, PathSegment, ReturnType, Type, TypeParamBound, parse_quote,
 };
 
-use crate::parse::Function;
+use crate::parse::{Function, bare};
 
 pub struct Shape {
     pub form: Form,
@@ -75,15 +75,6 @@ impl Shape {
             }
             _ => Returns::Other,
         }
-    }
-}
-
-/// The type without parentheses or the invisible group around a `$ty`.
-pub fn bare(ty: &Type) -> &Type {
-    match ty {
-        Type::Group(group) => bare(&group.elem),
-        Type::Paren(paren) => bare(&paren.elem),
-        _ => ty,
     }
 }
 

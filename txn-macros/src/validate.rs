@@ -1,12 +1,9 @@
-//! Refuses options that contradict each other, and functions that cannot keep the promise.
+//! Refuses options that contradict each other.
 
 use proc_macro2::Ident;
-use quote::ToTokens;
-use syn::{Error, Pat, Result, Signature};
+use syn::{Error, Pat, Result};
 
 use crate::parse::{CommitOn, Flow, Mode, Options};
-use crate::plan::Plan;
-use crate::shape::{Form, Returns, Shape};
 
 /// Checks the attributes written on one item.
 pub fn options(options: &Options) -> Result<()> {
@@ -94,43 +91,4 @@ fn no_catch_all_binding(pattern: &Pat) -> Result<()> {
         }
         _ => Ok(()),
     }
-}
-
-pub fn function(plan: &Plan, sig: &Signature, shape: &Shape) -> Result<()> {
-    let refuse = |tokens: &dyn ToTokens, problem: &str, remedy: &str| {
-        let other_remedy = match (plan.only_inherited, plan.keeps_connections) {
-            (true, false) => ", or mark the method `#[transactional(disabled)]`",
-            (true, true) => ", or move the method to another impl block",
-            (false, _) => "",
-        };
-        Err(Error::new_spanned(
-            tokens,
-            format!("{problem}; {remedy}{other_remedy}"),
-        ))
-    };
-    if let Some(constness) = &sig.constness {
-        return refuse(
-            constness,
-            "a `const fn` cannot open a scope",
-            "remove `const`",
-        );
-    }
-    if matches!(shape.form, Form::Sync)
-        && let Some(future) = &shape.declared_future
-    {
-        return refuse(
-            future,
-            "the scope would end before this future runs",
-            "write an `async fn`, or make the whole body one `async move` block",
-        );
-    }
-    if plan.scope.is_some() && shape.returns() == Returns::Other {
-        let problem = "this function cannot report a failed commit";
-        let tokens: &dyn ToTokens = match &shape.output {
-            Some(output) => output,
-            None => &sig.ident,
-        };
-        return refuse(tokens, problem, "return a `Result`");
-    }
-    Ok(())
 }

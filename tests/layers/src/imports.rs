@@ -79,7 +79,7 @@ fn mentions(tokens: &[&str]) -> Vec<Mention> {
         let before = &tokens[..tokens.len() - rest.len()];
         match rest {
             [] => return found,
-            ["use", _, "::", ..] | ["crate" | "super", "::", ..] => {
+            ["use", _, "::", ..] | [_, "::", ..] => {
                 rest = &rest[usize::from(is_use)..];
                 let is_public = matches!(before, [.., "pub"] | [.., "pub", "(", _, ")"]);
                 let leaves = leaves(&mut rest, Vec::new()).into_iter();

@@ -1,7 +1,7 @@
 //! Checks that a crate's imports go one way.
 //!
-//! Source is read as text. Each `use`, and each path that starts with `crate` or `super`, is
-//! followed through re-exports to the file that defines the name. A method call is not an import.
+//! Source is read as text. Each path, in a `use` or in code, is followed through re-exports to the
+//! file that defines the name. A method call is not an import.
 
 mod imports;
 

@@ -5,19 +5,26 @@ use std::path::Path;
 use txn_layer_tests::{Layers, read, violations};
 
 /// Each crate's directory, and its top-level modules from the bottom up.
-const CRATES: &[(&str, Layers)] = &[(
-    "txn-core",
-    &[
-        &["support"],
-        &["participant"],
-        &["state"],
-        &["observer"],
-        &["commit"],
-        &["scope"],
-        &["memory", "retry", "testing", "two_phase"],
-        &["adapter", "private"],
-    ],
-)];
+const CRATES: &[(&str, Layers)] = &[("txn-core", CORE), ("txn-macros", MACROS)];
+
+const CORE: Layers = &[
+    &["support"],
+    &["participant"],
+    &["state"],
+    &["observer"],
+    &["commit"],
+    &["scope"],
+    &["memory", "retry", "testing", "two_phase"],
+    &["adapter", "private"],
+];
+
+const MACROS: Layers = &[
+    &["attribute"],
+    &["parse"],
+    &["shape", "validate"],
+    &["plan"],
+    &["expand", "test"],
+];
 
 #[test]
 fn imports_go_one_way() {
@@ -83,6 +90,10 @@ fn a_ring_inside_one_layer_fails() {
     assert_eq!(
         check_with("low/b.rs", "use super::Base;"),
         ["a ring of imports: low/a, low/b"]
+    );
+    assert_eq!(
+        check_with("low/mod.rs", "fn run() { a::run() }"),
+        ["a ring of imports: low, low/a"]
     );
 }
 

@@ -3,7 +3,8 @@
 use std::pin::pin;
 use std::task::Poll;
 
-use txn_core::{Mode, Scope, transactional};
+use txn_core::participant::{AsyncDurable, BoxFuture, CommitError, Resource};
+use txn_core::{BoxError, Mode, Scope, transactional};
 use txn_scope_tests::{OK, Outcome, current, poll_once, yield_now};
 
 const INNER: [Mode; 7] = [
@@ -106,4 +107,32 @@ fn empty_annotated_functions_allocate_nothing() {
     }
 
     assert_eq!(allocations(|| finish(root())), 0);
+}
+
+struct Database;
+
+impl AsyncDurable for Database {
+    fn commit_single_phase(&self) -> BoxFuture<'_, Result<(), CommitError>> {
+        Box::pin(async { Ok(()) })
+    }
+
+    fn rollback(&self) -> BoxFuture<'_, Result<(), BoxError>> {
+        Box::pin(async { Ok(()) })
+    }
+}
+
+#[test]
+fn one_async_resource_costs_five_allocations_however_many_statements() {
+    let resource = Resource::new("the database");
+    for statements in [1, 50] {
+        let body = async {
+            for _ in 0..statements {
+                current().enlist_durable_async(&resource, || Ok(Database), |_| ())?;
+                yield_now().await;
+            }
+            OK
+        };
+        // The state, the participant, the protocol, and the participant's `flush` and commit.
+        assert_eq!(allocations(|| finish(Scope::default().run_async(body))), 5);
+    }
 }

@@ -12,8 +12,9 @@ use syn::{
     parse_quote,
 };
 
-use super::{local, shown_at};
-use crate::shape::{bare, is_primitive};
+use super::output::{local, shown_at};
+use crate::parse::bare;
+use crate::shape::is_primitive;
 
 #[derive(Default)]
 pub struct Arguments {

@@ -6,7 +6,7 @@
 use proc_macro2::{Span, TokenStream};
 use syn::{Result, Visibility};
 
-use super::with_error;
+use super::output::with_error;
 use crate::attribute::{self, Kind, Written};
 use crate::parse::{Block, Function, Member, Options};
 use crate::{plan, validate};

@@ -9,9 +9,11 @@ use syn::visit_mut::{self, VisitMut};
 use syn::{Signature, Type, parse_quote};
 
 use super::arguments::{Arguments, Rebinder, reborrow_async_trait_self};
-use super::{local, scope, shown_at};
+use super::output::{local, shown_at};
+use super::scope;
+use crate::parse::bare;
 use crate::plan::Plan;
-use crate::shape::{Form, Packaging, Returns, Shape, bare, last_segment, last_type_argument};
+use crate::shape::{Form, Packaging, Returns, Shape, last_segment, last_type_argument};
 
 pub fn wrap(plan: &Plan, shape: &Shape, sig: &mut Signature, macros_follow: bool) -> TokenStream {
     let krate = &plan.krate;

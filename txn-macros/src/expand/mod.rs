@@ -6,17 +6,18 @@
 mod arguments;
 mod block;
 mod body;
+mod output;
 mod scope;
 
-use proc_macro2::{Ident, Span, TokenStream};
+use proc_macro2::{Span, TokenStream};
 use quote::ToTokens;
 use syn::{Error, Result};
 
+use self::output::with_error;
 use crate::attribute::{self, Inherited, Kind, Written};
 use crate::parse::{Function, Item};
 use crate::plan::Plan;
 use crate::shape::Shape;
-use crate::validate;
 
 pub fn attribute(kind: Kind, options: TokenStream, item: TokenStream) -> TokenStream {
     let called = Written {
@@ -71,7 +72,7 @@ fn wrap(
     let macros_follow = function.attrs.iter().any(attribute::is_foreign);
     if plan.wraps_body() {
         let shape = Shape::of(function);
-        validate::function(&plan, &function.sig, &shape)?;
+        plan.check(&function.sig, &shape)?;
         let wrapped = body::wrap(&plan, &shape, &mut function.sig, macros_follow);
         function.body.replace(wrapped);
     }
@@ -80,19 +81,4 @@ fn wrap(
         function.attrs.push(attribute::wrapped(&plan.krate));
     }
     Ok(())
-}
-
-fn with_error(mut item: TokenStream, outcome: Result<()>) -> TokenStream {
-    item.extend(outcome.err().map(Error::into_compile_error));
-    item
-}
-
-/// A variable that the user's code can neither see nor shadow.
-fn local(name: &str) -> Ident {
-    Ident::new(name, Span::mixed_site())
-}
-
-/// A span that errors show at `span`, and that lints know to be generated.
-fn shown_at(span: Span) -> Span {
-    Span::call_site().located_at(span)
 }

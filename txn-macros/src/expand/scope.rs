@@ -4,7 +4,7 @@ use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
 use syn::Pat;
 
-use super::local;
+use super::output::local;
 use crate::parse::CommitOn;
 use crate::plan::{Plan, Scope};
 

@@ -8,8 +8,7 @@ use syn::ext::IdentExt;
 use syn::{Attribute, ItemImpl, Result, Type};
 
 use super::Function;
-use super::item::{Braces, is_braces, is_punct, keyword, open_fragments};
-use crate::shape::bare;
+use super::tokens::{Braces, bare, is_braces, is_punct, keyword, open_fragments};
 
 pub struct Block {
     pub attrs: Vec<Attribute>,

@@ -3,12 +3,16 @@
 
 mod block;
 mod duration;
+mod function;
 mod item;
 mod options;
 mod spelling;
+mod tokens;
 mod words;
 
 pub use block::{Block, Member};
-pub use item::{Function, Item};
+pub use function::Function;
+pub use item::Item;
 pub use options::{CommitOn, Flow, Options};
+pub use tokens::bare;
 pub use words::Mode;

@@ -112,3 +112,28 @@ fn participants_and_hooks_that_hold_their_transaction_are_freed_with_it() {
         assert_eq!(Arc::strong_count(&token), 1, "{end:?}");
     }
 }
+
+#[test]
+fn a_resource_that_is_already_enlisted_is_still_refused_out_of_turn_and_too_late() {
+    let store = Store::durable();
+    let transaction = Scope::default().run(|| {
+        store.write(1)?;
+        let savepoint = Scope::new(Mode::Nested).open()?;
+        assert_eq!(kind(store.write(2)), ErrorKind::Misuse);
+        savepoint.commit()?;
+        Outcome::Ok(current())
+    });
+    assert_eq!(
+        kind(store.write_in(&transaction.unwrap(), 3)),
+        ErrorKind::Ended
+    );
+
+    let late = store.clone();
+    let probe = Probe::new("v", Kind::Volatile, &Log::default()).on("prepare", move || {
+        assert_eq!(kind(late.write(5)), ErrorKind::Ended)
+    });
+    Scope::default()
+        .run(|| store.write(4).and_then(|()| probe.touch()))
+        .unwrap();
+    assert_eq!(store.committed(), [1, 4]);
+}
