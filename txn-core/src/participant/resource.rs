@@ -6,7 +6,7 @@ use std::sync::{Arc, RwLock, Weak};
 
 use crate::support::id;
 
-/// Tells participants of one type apart, for [`Transaction::enlist_once`].
+/// Tells participants of one type apart, for [`enlist_once`](crate::Transaction::enlist_once).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Key(u64);
 

@@ -5,6 +5,7 @@
 use std::any::{Any, TypeId};
 use std::collections::HashMap;
 use std::future::poll_fn;
+use std::panic::AssertUnwindSafe;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, Weak};
@@ -41,7 +42,7 @@ pub(crate) struct Shared {
     /// Held from a timeout's expiry until the durable members have been interrupted.
     pub(super) interrupting: Gate,
     /// The first durable member, which every statement looks for, outside the lock.
-    pub(super) first_durable: OnceLock<(Resource, Weak<dyn Any + Send + Sync>)>,
+    pub(super) first_durable: AssertUnwindSafe<OnceLock<(Resource, Weak<dyn Any + Send + Sync>)>>,
     /// Set if observers are told of it.
     pub observation: OnceLock<Observation>,
     on_doom: fn(&Shared, &Error),
@@ -194,7 +195,7 @@ impl Shared {
             },
             gate: Gate::default(),
             interrupting: Gate::default(),
-            first_durable: OnceLock::new(),
+            first_durable: AssertUnwindSafe(OnceLock::new()),
             observation: OnceLock::new(),
             on_doom,
             state: Mutex::new(State {

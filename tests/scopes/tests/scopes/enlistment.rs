@@ -137,3 +137,9 @@ fn a_resource_that_is_already_enlisted_is_still_refused_out_of_turn_and_too_late
         .unwrap();
     assert_eq!(store.committed(), [1, 4]);
 }
+
+#[test]
+fn handles_can_cross_a_catch_unwind() {
+    fn is_unwind_safe<T: std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
+    is_unwind_safe::<(txn_core::Transaction, txn_core::OpenTransaction, Resource)>();
+}
