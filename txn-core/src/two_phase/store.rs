@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{BranchId, Decision, StoredDecision};
+use super::{BranchId, Decision, Resolution, StoredDecision};
 use crate::participant::Resource;
-use crate::{BoxError, Error, Transaction, TransactionId};
+use crate::state::Transaction;
+use crate::support::{BoxError, Error, TransactionId};
 
 /// A handle that can be given to [`CoordinatorBuilder::resource`](super::CoordinatorBuilder::resource).
 pub trait Recoverable {
@@ -63,18 +64,6 @@ impl std::fmt::Debug for Registration {
             .field("holds_decisions", &self.decisions.is_some())
             .finish()
     }
-}
-
-/// What came of committing or rolling back a prepared branch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Resolution {
-    /// This call did it, durably.
-    Done,
-    /// There is no such branch: someone else has finished it, one way or the other.
-    NotFound,
-    /// The branch exists, but someone else has it at the moment.
-    Busy,
 }
 
 /// What became of a branch.

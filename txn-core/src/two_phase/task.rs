@@ -1,12 +1,10 @@
 //! Blocking work that sync and async callers can both wait for.
 
-use std::future::Future;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 
-use crate::executor::{block_on, contain};
-use crate::{Error, ErrorKind, lock};
+use crate::support::{Error, ErrorKind, block_on, contain, lock};
 
 /// Work that is running on a thread of its own. Await it, or [`wait`](Self::wait) for it in sync
 /// code. Dropping it does not stop the work.
