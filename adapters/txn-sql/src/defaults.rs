@@ -19,6 +19,8 @@ use std::future::Future;
 use parking_lot::RwLock;
 use txn_core::{Error, adapter};
 
+use crate::support::error;
+
 static PROCESS: RwLock<BTreeMap<TypeId, Box<dyn Any + Send + Sync>>> = RwLock::new(BTreeMap::new());
 
 #[derive(Clone)]
@@ -53,7 +55,7 @@ pub fn current<H: Any + Clone>() -> Result<H, Error> {
             .cloned()
     };
     scoped.or_else(process).ok_or_else(|| {
-        crate::error::misuse(
+        error::misuse(
             "no default database handle is installed; call `set_default` at start-up, or run this \
              code inside `with_default` or `with_default_async`",
         )

@@ -46,59 +46,23 @@
 //! # Ok::<(), Error>(())
 //! ```
 
-// One call goes through the modules in this order:
-//
-// | Module | Job |
-// |---|---|
-// | `request`, `database` | Finds the caller's branch, or a session to autocommit on |
-// | `job` | Keeps an async statement running when its future is stalled or dropped |
-// | `session`, `pool` | One connection and whose turn it is; where connections come from |
-// | `branch` | One transaction on one session: begin, savepoints, commit, rollback |
-// | `monitor`, `supervisor`, `ruling` | What a borrower sends, and what its failures do |
-// | `two_phase` | The decision table and prepared branches, for a coordinator |
-// | `sandbox` | What stands in for the database in a sandboxed test |
-// | `dialect` | The SQL for all of that, and what each error code means |
+// From the bottom up. Each imports only those before it, and says in its first lines what it owns:
+// `support`, `dialect`, `driver`, `connection`, `branch`, `sandbox`, `database`, `recovery`.
 
-mod binary_log;
 mod branch;
-mod cancel;
-mod carrier;
+mod connection;
 mod database;
 pub mod defaults;
 mod dialect;
 mod driver;
-mod error;
-mod helper_thread;
-mod holdings;
-mod job;
-mod lease;
-mod lock_waits;
-mod monitor;
-mod owned;
-mod pool;
-mod request;
-mod ruling;
-mod runtime;
+mod recovery;
 mod sandbox;
-mod session;
-mod side;
 pub mod sqlite;
-mod supervisor;
-mod two_phase;
-mod watch;
+mod support;
 
-pub use carrier::Carrier;
+pub use branch::Lease;
+pub use connection::Caller;
 pub use database::Database;
 pub use dialect::{Dialect, Row};
-pub use driver::{Driver, file_location};
-pub use error::SqlError;
-pub use job::{Output, Running};
-pub use lease::Lease;
-pub use monitor::Monitor;
-pub use request::Caller;
-
-/// A number that no other call is likely to return, in any process.
-fn unique_number() -> u64 {
-    use std::hash::{BuildHasher, RandomState};
-    RandomState::new().hash_one(())
-}
+pub use driver::{Driver, Monitor, file_location};
+pub use support::{Carrier, Output, Running, SqlError};

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use tempfile::TempDir;
 use txn_core::Error;
 
-use crate::{Monitor, SqlError, error};
+use crate::driver::Monitor;
+use crate::support::{SqlError, error};
 
 /// How long a connection waits for a lock, unless the application says otherwise.
 pub const BUSY_TIMEOUT: Duration = Duration::from_secs(5);

@@ -5,7 +5,11 @@ use std::path::Path;
 use txn_layer_tests::{Layers, read, violations};
 
 /// Each crate's directory, and its top-level modules from the bottom up.
-const CRATES: &[(&str, Layers)] = &[("txn-core", CORE), ("txn-macros", MACROS)];
+const CRATES: &[(&str, Layers)] = &[
+    ("txn-core", CORE),
+    ("txn-macros", MACROS),
+    ("adapters/txn-sql", SQL),
+];
 
 const CORE: Layers = &[
     &["support"],
@@ -24,6 +28,17 @@ const MACROS: Layers = &[
     &["shape", "validate"],
     &["plan"],
     &["expand", "test"],
+];
+
+const SQL: Layers = &[
+    &["support"],
+    &["dialect"],
+    &["driver", "defaults"],
+    &["connection", "sqlite"],
+    &["branch"],
+    &["sandbox"],
+    &["database"],
+    &["recovery"],
 ];
 
 #[test]

@@ -95,11 +95,11 @@ pub(super) async fn an_ignored_lack_of_connections_dooms_the_transaction(lab: &L
 }
 
 pub(super) async fn an_ignored_failure_to_connect_dooms_the_transaction(lab: &Lab) {
-    let gone = lab.fixture.another().await;
+    let gone = lab.another().await;
     let db = gone.open(pool_of(1)).await;
-    lab.kill(db.integer(lab.dialect.session_id()).await.unwrap())
+    gone.kill(db.integer(lab.dialect.session_id()).await.unwrap())
         .await;
-    gone.destroy().await;
+    gone.fixture.destroy().await;
     let failure = assert_dooms(any!(required), db.run("SELECT 1")).await;
     assert_ne!(kind_of(&failure), Some(ErrorKind::TimedOut), "{failure:?}");
 }

@@ -3,141 +3,151 @@
 use txn_core::Transaction;
 
 use super::Branch;
-use super::ledger::Suspect;
+use super::state::UnseenWork;
+use crate::connection::Turn;
 use crate::dialect::{Effect, Fact};
-use crate::runtime::boxed;
-use crate::session::Turn;
-use crate::{Dialect, Driver, SqlError, error};
+use crate::driver::{Driver, Monitored};
+use crate::support::{SqlError, boxed, error, unique_number};
 
 /// Set before a connection with no monitor is lent. If it is gone afterwards, so is the transaction.
 const SET_MARKER: &str = "SAVEPOINT txn_lent";
 const RELEASE_MARKER: &str = "RELEASE SAVEPOINT txn_lent";
 const UNDO_MARKER: &str = "ROLLBACK TO SAVEPOINT txn_lent;RELEASE SAVEPOINT txn_lent";
+const MOST_UNREAD_ERRORS: usize = 7;
+
+/// What the server says of a transaction whose connection has come back.
+enum Answer {
+    Intact,
+    /// Every later answer, the commit's too, would be that of the statement before.
+    OutOfStep,
+    /// The marker is gone, or the transaction refuses statements.
+    Gone(SqlError),
+    Lost(SqlError),
+}
 
 impl<D: Driver> Branch<D> {
-    pub(super) async fn prepare_loan(
+    pub(super) async fn before_loan(
         &self,
         turn: &mut Turn<D>,
         transaction: &Transaction,
     ) -> Result<(), D::Error> {
-        // A stage's transaction was adopted when it began.
-        let was_adopted =
-            self.stage.is_some() || std::mem::replace(&mut self.ledger.entries().adopted, true);
-        if !was_adopted && let Some(connection) = &mut turn.connection {
+        // A host has adopted its own transaction.
+        let is_adopted =
+            self.host.is_some() || std::mem::replace(&mut self.state.lock().history.was_lent, true);
+        if !is_adopted && let Some(connection) = &mut turn.connection {
             let adopted = boxed(|| self.session.pool.driver.adopt_transaction(connection)).await;
-            adopted.inspect_err(|_| self.ledger.entries().adopted = false)?;
+            adopted.inspect_err(|_| self.state.lock().history.was_lent = false)?;
         }
-        let marked = self.session.state.lock().monitor.is_none();
+        let is_marked = self.session.state.lock().monitor.is_none();
+        // A blocking driver's monitor hears all. An async one may be busy when the guard is dropped.
+        if D::BLOCKING && !is_marked {
+            return Ok(());
+        }
         // Where errors abort, the loan's own marker tells of a commit too.
-        if (marked || !D::BLOCKING) && !self.dialect().rules().errors_abort() {
-            self.expect_hidden_statements(turn, transaction).await?;
+        if !self.dialect().rules().errors_abort() {
+            boxed(|| self.before_script(turn, transaction)).await?;
         }
-        if marked {
+        if is_marked {
             boxed(|| turn.run(SET_MARKER)).await?;
         }
-        // An async driver may still be busy when the guard is dropped.
-        if marked || !D::BLOCKING {
-            self.ledger.suspect(transaction, marked);
-        }
+        self.state.suspect(transaction, is_marked, None);
         Ok(())
     }
 
-    /// Finds out what unseen work has done to the transaction, and records it. If that work is
-    /// going to be `undone`, what is left of it is cancelled rather than awaited.
-    pub(super) async fn verify(&self, turn: &mut Turn<D>, undone: bool) {
-        let (suspect, undone) = {
-            let mut entries = self.ledger.entries();
-            (
-                entries.suspect.take(),
-                undone || entries.savepoints.rollback_is_queued(),
-            )
-        };
-        if let Some(suspect) = suspect {
-            self.examine(turn, suspect, undone).await;
-        }
-        self.check_hidden_statements(turn, undone).await;
-    }
-
-    async fn examine(&self, turn: &mut Turn<D>, suspect: Suspect, undone: bool) {
-        let Suspect {
-            transaction,
-            marked,
-            cause,
-        } = suspect;
+    pub(super) async fn check_loan(&self, turn: &mut Turn<D>, work: UnseenWork, undone: bool) {
         if undone && !D::BLOCKING {
             self.session.stop();
         }
-        let (dialect, driver) = (self.dialect(), &self.session.pool.driver);
-        let mut unread: Option<SqlError> = None;
-        // A driver answers first with the errors that user code left unread, one at a time.
-        for tries_left in (0..8).rev() {
-            let token = crate::unique_number();
-            let (release, probe) = (
-                marked.then_some(RELEASE_MARKER),
-                format!("SELECT 'txn {token}'"),
-            );
-            let error = match turn.run_then_ask(release, &probe).await {
-                Ok(rows) if rows == [[format!("txn {token}")]] => break,
-                // Every later answer, the commit's too, would be that of the statement before.
-                Ok(_) => {
-                    turn.close();
-                    let cause =
-                        unread.map_or("it was left in mid-exchange".into(), |it| format!("{it}"));
-                    self.ledger.fail(error::failed(
-                        "the borrowed connection is out of step",
-                        cause,
-                    ));
-                    break;
-                }
-                Err(error) => error,
-            };
-            let error = driver.describe(&error);
-            let effect = dialect.effect(&error);
-            if dialect.rules().errors_abort() && self.has_lost_marker(turn, marked, &error).await {
-                self.ledger.fail(error::breach());
-            } else if dialect.says(&error, Fact::MissingSavepoint)
-                || dialect.says(&error, Fact::Aftermath)
-            {
-                // In XA only the server can have ended it. Outside XA that is checked next.
-                let effect = if dialect == Dialect::MySql {
-                    Effect::Transaction
-                } else if cause.as_ref().map(|it| dialect.effect(it)) == Some(Effect::LockTimeout) {
-                    Effect::LockTimeout
-                } else {
-                    effect
-                };
-                let cause = unread.or(cause).unwrap_or_else(|| unseen_failure(&error));
-                self.ledger.record(&transaction, &cause, effect);
-            } else if matches!(effect, Effect::Conflict | Effect::Connection) {
-                self.ledger.record(&transaction, &error, effect);
-            } else if tries_left == 0 {
-                self.ledger
-                    .record(&transaction, &error, Effect::Transaction);
-            } else {
-                unread.get_or_insert(error);
-                continue;
+        match self.ask_after_loan(turn, work.is_marked).await {
+            (Answer::Intact, _) => {}
+            (Answer::OutOfStep, unread) => {
+                turn.close();
+                let cause = unread.unwrap_or(SqlError::client("it was left in mid-exchange"));
+                (self.state).fail(error::failed(
+                    "the borrowed connection is out of step",
+                    cause,
+                ));
             }
-            break;
+            (Answer::Gone(error), unread) => self.explain_loss(turn, work, &error, unread).await,
+            (Answer::Lost(error), _) => {
+                (self.state).record_loss(&work.transaction, &error, self.dialect());
+            }
         }
         if undone {
-            self.session.outlast_cancels().await;
+            self.session.outlast_signals().await;
         }
+    }
+
+    /// A driver answers first with the errors that user code left unread. Gives the first of those too.
+    async fn ask_after_loan(
+        &self,
+        turn: &mut Turn<D>,
+        is_marked: bool,
+    ) -> (Answer, Option<SqlError>) {
+        let (dialect, mut unread) = (self.dialect(), Vec::new());
+        let answer = loop {
+            let token = format!("txn {}", unique_number());
+            let probe = format!("SELECT '{token}'");
+            let error = match turn
+                .run_then_ask(is_marked.then_some(RELEASE_MARKER), &probe)
+                .await
+            {
+                Ok(rows) if rows == [[token]] => break Answer::Intact,
+                Ok(_) => break Answer::OutOfStep,
+                Err(error) => self.describe(&error),
+            };
+            if dialect.says(&error, Fact::MissingSavepoint) || dialect.says(&error, Fact::Aftermath)
+            {
+                break Answer::Gone(error);
+            }
+            let is_fatal = matches!(
+                dialect.effect(&error),
+                Effect::Conflict | Effect::Connection
+            );
+            if is_fatal || unread.len() == MOST_UNREAD_ERRORS {
+                break Answer::Lost(error);
+            }
+            unread.push(error);
+        };
+        (answer, unread.into_iter().next())
+    }
+
+    async fn explain_loss(
+        &self,
+        turn: &mut Turn<D>,
+        work: UnseenWork,
+        answer: &SqlError,
+        unread: Option<SqlError>,
+    ) {
+        let dialect = self.dialect();
+        let effect = if !dialect.rules().errors_abort() {
+            // In XA only the server can have ended it. Outside XA the script's marker is asked next.
+            Effect::Transaction
+        } else if self.has_lost_marker(turn, work.is_marked, answer).await {
+            return drop(self.state.fail(error::breach()));
+        } else {
+            let seen = work.cause.as_ref().map(|it| dialect.effect(it));
+            seen.filter(|it| *it == Effect::LockTimeout)
+                .unwrap_or(Effect::Scope)
+        };
+        let cause = unread.or(work.cause).unwrap_or_else(|| {
+            SqlError::client(format!(
+                "a statement on the borrowed connection failed, and the error was ignored ({answer})"
+            ))
+        });
+        self.state.record(&work.transaction, &cause, effect);
     }
 
     /// A failed PostgreSQL transaction refuses a `RELEASE` unread, even if it is one that the
     /// borrower began after committing ours. Only going back to the marker tells them apart.
-    async fn has_lost_marker(&self, turn: &mut Turn<D>, marked: bool, error: &SqlError) -> bool {
-        let (dialect, driver) = (self.dialect(), &self.session.pool.driver);
-        if !marked || !dialect.says(error, Fact::Aftermath) {
-            return dialect.says(error, Fact::MissingSavepoint);
-        }
-        let undone = turn.run(UNDO_MARKER).await;
-        undone.is_err_and(|error| dialect.says(&driver.describe(&error), Fact::MissingSavepoint))
+    async fn has_lost_marker(
+        &self,
+        turn: &mut Turn<D>,
+        is_marked: bool,
+        answer: &SqlError,
+    ) -> bool {
+        let is_missing = |error: &SqlError| self.dialect().says(error, Fact::MissingSavepoint);
+        is_missing(answer)
+            || is_marked && turn.ask(UNDO_MARKER).await.is_err_and(|it| is_missing(&it))
     }
-}
-
-fn unseen_failure(aftermath: &SqlError) -> SqlError {
-    SqlError::client(format!(
-        "a statement on the borrowed connection failed, and the error was ignored ({aftermath})"
-    ))
 }

@@ -1,88 +1,85 @@
-//! One transaction on one connection. This file readies it for statements; `end` finishes it.
+//! One transaction on one connection: a branch, as two-phase commit calls it.
+//!
+//! `statement` readies it for each piece of the user's work and `lease` hands that the connection.
+//! `nested`, `commit`, `rollback` and `two_phase` are the steps that the core asks of it, through
+//! `participant`. `loan` and `scripts` ask the server about work that txn could not see.
 
 mod begin;
-mod end;
-mod judge;
-mod ledger;
+mod commit;
+mod failure;
+mod host;
+mod lease;
 mod limits;
 mod loan;
+mod marks;
+mod nested;
 mod participant;
-mod promoted;
+mod rollback;
 mod savepoints;
+mod scripts;
+mod state;
+mod statement;
+mod supervisor;
+mod two_phase;
 
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use txn_core::adapter::Loan;
 use txn_core::participant::Resource;
-use txn_core::{Error, Isolation, Transaction};
+use txn_core::{Error, Isolation, Transaction, TransactionId};
 
-pub(crate) use self::begin::guard_sqlite_writes;
-pub(crate) use self::ledger::Ledger;
-use self::ledger::Phase;
+pub(crate) use self::host::{Ending, Event, Guest, Host};
+pub use self::lease::Lease;
 pub(crate) use self::participant::enlist;
-use crate::dialect::Script;
-use crate::holdings::Holding;
-use crate::request::{Purpose, Request};
-use crate::runtime::boxed;
-use crate::sandbox::{Actor, Stage};
-use crate::session::{Holder, Session, Turn};
-use crate::{Caller, Dialect, Driver, Lease, error};
+use self::state::{BranchState, Phase};
+use crate::connection::{Caller, Health, Pool, Session, Turn, User};
+use crate::dialect::{Dialect, ServerRules};
+use crate::driver::Driver;
+use crate::support::SqlError;
 
 pub(crate) struct Branch<D: Driver> {
-    session: Arc<Session<D>>,
-    pub ledger: Arc<Ledger>,
+    id: TransactionId,
     /// The primary's, even on a replica.
     resource: Resource,
-    holding: Arc<Holding>,
     /// The first user. Its suspended callers wait for the commit too.
     caller: Caller,
     isolation: Isolation,
     read_only: bool,
+    session: Arc<Session<D>>,
+    host: Option<Arc<dyn Host<D>>>,
     xid: OnceLock<String>,
-    /// Set in a test sandbox, where the transaction is a savepoint on a shared connection.
-    stage: Option<Arc<Stage<D>>>,
+    state: Arc<BranchState>,
+}
+
+/// Where a branch is to run, and how.
+pub(crate) struct Placement<'a, D: Driver> {
+    pub resource: &'a Resource,
+    pub pool: &'a Arc<Pool<D>>,
+    pub host: Option<&'a Arc<dyn Host<D>>>,
+    pub isolation: Isolation,
+    pub without_xa: bool,
 }
 
 impl<D: Driver> Branch<D> {
-    pub fn new(
-        session: Arc<Session<D>>,
-        resource: &Resource,
-        transaction: &Transaction,
-        isolation: Isolation,
-        caller: &Caller,
-        stage: Option<Arc<Stage<D>>>,
-    ) -> Branch<D> {
-        let (pool, read_only) = (&session.pool, transaction.is_read_only());
-        let holding = Arc::new(Holding {
-            transaction: transaction.id(),
-            root: transaction.root(),
-            resource: pool.resource.clone(),
-            location: Arc::clone(&pool.location),
-            writes: AtomicBool::new(!read_only),
-            connected: AtomicBool::new(false),
-            mark: AtomicU64::new(0),
-            begun: OnceLock::new(),
-            owner: OnceLock::new(),
-        });
-        holding.register();
-        let ledger = Arc::new(Ledger::new(transaction));
-        if stage.is_some() {
-            ledger.entries().savepoints.series = crate::unique_number() as u32;
-        }
+    /// It takes no connection until it is used.
+    pub fn new(at: Placement<'_, D>, transaction: &Transaction, caller: &Caller) -> Branch<D> {
+        let id = transaction.id();
         Branch {
-            ledger,
-            resource: resource.clone(),
+            id,
+            resource: at.resource.clone(),
             caller: Caller {
                 kept: None,
                 ..caller.clone()
             },
-            session,
-            holding,
-            isolation,
-            read_only,
+            isolation: at.isolation,
+            read_only: transaction.is_read_only(),
+            session: match at.host {
+                Some(host) => Arc::clone(host.session()),
+                None => Session::find(at.pool, caller, Some(id)),
+            },
+            host: at.host.cloned(),
             xid: OnceLock::new(),
-            stage,
+            state: Arc::new(BranchState::new(transaction, at.without_xa)),
         }
     }
 
@@ -90,167 +87,45 @@ impl<D: Driver> Branch<D> {
         self.session.pool.dialect
     }
 
-    /// Waits for the connection and brings it to where the caller's statements belong.
-    pub async fn lease(
-        self: Arc<Self>,
-        transaction: &Transaction,
-        request: &Request,
-    ) -> Result<Lease<D>, D::Error> {
-        self.ledger.check().map_err(D::wrap)?;
-        let turn = match &self.stage {
-            Some(stage) => {
-                let turn = || stage.turn(Some(transaction.id()), &request.caller, request.holder());
-                boxed(turn).await.map_err(D::wrap)?
-            }
-            None => request.turn(&self.session).await?,
-        };
-        let mut lease = Lease::new(turn, Some((Arc::clone(&self), transaction.clone())));
-        let is_idle = self.ledger.entries().phase == Phase::Idle;
-        if let Some(stage) = &self.stage {
-            let entered = boxed(|| self.enter(stage, &mut lease.turn, request)).await;
-            entered.inspect_err(|error| {
-                if is_idle {
-                    self.could_not_begin(error)
-                }
-            })?;
-        } else if is_idle {
-            boxed(|| self.begin(&mut lease, request)).await?;
-        }
-        if self.ledger.entries().needs_verifying() {
-            boxed(|| self.verify(&mut lease.turn, false)).await;
-        }
-        self.ledger.check().map_err(D::wrap)?;
-
-        // Enlisting again checks, now that it is our turn, that the caller's scope is still the
-        // innermost. No savepoint can come or go between that check and this plan.
-        let plan = |branch: &Arc<Branch<D>>| {
-            let mut entries = branch.ledger.entries();
-            entries.transaction = transaction.clone();
-            if let Purpose::Statement(script) = request.purpose {
-                entries.sent_a_write |= !script.is_query;
-                entries.has_snapshot |= !script.precedes_snapshot;
-            }
-            Arc::ptr_eq(branch, &self).then(|| entries.savepoints.take_all())
-        };
-        let planned = enlist(transaction, &self.resource, || Err(error::ended()), plan);
-        let mut statements =
-            (planned.and_then(|plan| plan.ok_or_else(error::ended))).map_err(D::wrap)?;
-        statements.extend(self.take_lock_wait_limit(transaction));
-        if !statements.is_empty() {
-            let applied = boxed(|| self.apply(&mut lease.turn, statements)).await;
-            applied.map_err(D::wrap)?;
-        }
-
-        let needs_mark = self.dialect().is_server() && self.needs_mark(transaction, request);
-        let (is_ending, is_unsure) = match request.purpose {
-            Purpose::Statement(it) => {
-                let entries = self.ledger.entries();
-                (entries.is_ended_by(it), entries.is_unsure_of(it))
-            }
-            Purpose::Loan => (false, false),
-        };
-        if is_ending {
-            return Err(D::wrap(error::refuse_ending(transaction)));
-        }
-        let prepared = async {
-            if self.may_need_arming(transaction, needs_mark) {
-                boxed(|| self.arm(&mut lease.turn, transaction, needs_mark)).await?;
-            }
-            match request.purpose {
-                Purpose::Loan => self.prepare_loan(&mut lease.turn, transaction).await,
-                _ if is_unsure => {
-                    (self.expect_hidden_statements(&mut lease.turn, transaction)).await
-                }
-                _ => Ok(()),
-            }
-        };
-        prepared.await.map_err(|error| lease.failed(error))?;
-        if lease.turn.connection.is_none() {
-            return Err(D::wrap(self.ledger.fail(error::connection_lost())));
-        }
-        lease.start(request);
-        Ok(lease)
+    /// The server's rules, unless the settings of its session belong to a host.
+    fn own_server(&self) -> Option<&'static dyn ServerRules> {
+        self.dialect().server().filter(|_| self.host.is_none())
     }
 
-    /// [`lease`](Self::lease)'s part for each statement on a lent connection.
-    pub async fn announce(
-        &self,
-        turn: &mut Turn<D>,
-        transaction: &Transaction,
-        script: Script,
-    ) -> Result<(), D::Error> {
-        if self
-            .ledger
-            .entries()
-            .unread
-            .as_ref()
-            .is_some_and(|it| it.is_marked)
-        {
-            self.check_hidden_statements(turn, false).await;
-            self.ledger.check().map_err(D::wrap)?;
-        }
-        // It may be about to mend a failed transaction, or go back past a marker.
-        if script.controls_transaction {
-            return Ok(());
-        }
-        self.ledger.entries().has_snapshot |= !script.precedes_snapshot;
-        let needs_mark = transaction.deadline().is_some() || transaction.is_coordinated();
-        if self.may_need_arming(transaction, needs_mark) {
-            self.arm(turn, transaction, needs_mark).await?;
-        }
-        if self.ledger.entries().is_unsure_of(script) {
-            self.expect_hidden_statements(turn, transaction).await?;
-        }
-        Ok(())
+    fn describe(&self, error: &D::Error) -> SqlError {
+        self.session.pool.driver.describe(error)
+    }
+
+    fn tell_host(&self, event: Event<'_>) {
+        self.host.as_ref().inspect(|host| host.note(event));
     }
 
     /// A turn for our own statements.
-    async fn turn(&self, holder: Holder, loan: Option<Loan>) -> Result<Turn<D>, Error> {
-        match self
-            .stage
-            .as_ref()
-            .filter(|_| self.ledger.entries().phase == Phase::Open)
-        {
-            Some(stage) => {
-                boxed(|| stage.turn(Some(self.holding.transaction), &self.caller, holder)).await
+    async fn turn(&self, user: User, loan: Option<Loan>) -> Result<Turn<D>, Error> {
+        match &self.host {
+            Some(host) if self.state.is_open() => {
+                host.turn(Some(self.id), &self.caller, user).await
             }
-            None => self.session.turn(holder, loan).await,
+            _ => self.session.turn(user, loan).await,
         }
     }
 
-    async fn enter(
-        &self,
-        stage: &Arc<Stage<D>>,
-        turn: &mut Turn<D>,
-        request: &Request,
-    ) -> Result<(), D::Error> {
-        request.connect(turn).await?;
-        self.ledger.check().map_err(D::wrap)?;
-        let actor = Actor {
-            id: self.holding.transaction,
-            ledger: Arc::clone(&self.ledger),
-            isolation: self.isolation,
-            read_only: self.read_only,
-        };
-        stage
-            .enter(turn, Some(actor), request.purpose)
-            .await
-            .map_err(D::wrap)?;
-        let mut entries = self.ledger.entries();
-        entries.phase = Phase::Open;
-        entries.lacks_xa |= stage.lacks_xa();
-        Ok(())
+    /// Tells those who know of the transaction that it holds nothing any more.
+    fn leave(&self) {
+        self.session.pool.server.remove(self.id, self);
+        self.tell_host(Event::Left(self.id));
     }
+}
 
-    /// Sends savepoint statements. If one fails, nothing says what the transaction holds.
-    async fn apply(&self, turn: &mut Turn<D>, statements: Vec<String>) -> Result<(), Error> {
-        if statements.is_empty() {
-            return Ok(());
+impl<D: Driver> Drop for Branch<D> {
+    fn drop(&mut self) {
+        let phase = std::mem::replace(&mut self.state.lock().phase, Phase::Ended);
+        if phase != Phase::Ended {
+            self.leave();
         }
-        let Err(error) = turn.run(&statements.join(";")).await else {
-            return Ok(());
-        };
-        self.ledger.check()?;
-        Err(self.ledger.fail(error::failed("a savepoint failed", error)))
+        if matches!(phase, Phase::Open | Phase::Prepared(_)) {
+            self.session.degrade(Health::Lost);
+        }
+        self.session.release_claim(self.id);
     }
 }

@@ -11,7 +11,7 @@ use txn_core::{BoxError, Error, Transaction};
 
 use super::Branch;
 use super::savepoints::Savepoints;
-use crate::Driver;
+use crate::driver::Driver;
 
 /// Background work needs the branch in an `Arc`, which the traits' `&self` cannot give.
 struct Enlisted<D: Driver>(Arc<Branch<D>>);

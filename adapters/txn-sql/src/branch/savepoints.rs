@@ -12,6 +12,7 @@ pub(crate) struct Savepoints {
     /// Statements that must run before any other.
     queued: Vec<String>,
     rollback_is_queued: bool,
+    were_ever_needed: bool,
     /// In a test sandbox, how many of the sent ones are older than a callee's commit.
     pinned: usize,
 }
@@ -19,6 +20,7 @@ pub(crate) struct Savepoints {
 impl Savepoints {
     pub fn push(&mut self) {
         self.open += 1;
+        self.were_ever_needed = true;
     }
 
     pub fn release(&mut self) {
@@ -61,8 +63,13 @@ impl Savepoints {
         *self = Savepoints {
             series: self.series,
             open: self.open,
+            were_ever_needed: self.were_ever_needed,
             ..Savepoints::default()
         };
+    }
+
+    pub fn were_ever_needed(&self) -> bool {
+        self.were_ever_needed
     }
 
     pub fn is_nested(&self) -> bool {
@@ -78,15 +85,18 @@ impl Savepoints {
         self.sent < self.open && !self.rollback_is_queued
     }
 
-    /// The SQL for the scopes that have ended.
-    pub fn take_ended(&mut self) -> Vec<String> {
-        self.rollback_is_queued = false;
-        std::mem::take(&mut self.queued)
+    /// The SQL for the scopes that have ended, if one of them was rolled back.
+    pub fn take_rollback(&mut self) -> Vec<String> {
+        match std::mem::take(&mut self.rollback_is_queued) {
+            true => std::mem::take(&mut self.queued),
+            false => Vec::new(),
+        }
     }
 
     /// The SQL that must run before a statement of the innermost scope.
     pub fn take_all(&mut self) -> Vec<String> {
-        let mut statements = self.take_ended();
+        self.rollback_is_queued = false;
+        let mut statements = std::mem::take(&mut self.queued);
         statements
             .extend((self.sent..self.open).map(|depth| format!("SAVEPOINT {}", self.name(depth))));
         self.sent = self.open;

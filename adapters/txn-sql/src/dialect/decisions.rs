@@ -43,6 +43,23 @@ impl Layout {
         self.insert(&receipts.iter().map(row).collect::<Vec<_>>().join(","))
     }
 
+    pub fn find(&self, id: &str) -> String {
+        format!(
+            "SELECT transaction_id FROM {} WHERE transaction_id = '{id}'",
+            self.table
+        )
+    }
+
+    /// `after` is a literal, and `text` the type that numbers are read as.
+    pub fn list(&self, coordinator: &str, after: &str, limit: usize, text: &str) -> String {
+        format!(
+            "SELECT transaction_id, CAST(version AS {text}), CAST(started AS {text}), branches FROM {} \
+             WHERE coordinator = '{coordinator}' AND transaction_id > {after} \
+             ORDER BY transaction_id LIMIT {limit}",
+            self.table
+        )
+    }
+
     pub fn delete(&self, ids: &[String]) -> String {
         format!(
             "DELETE FROM {} WHERE transaction_id IN ('{}')",

@@ -2,14 +2,16 @@
 
 use std::time::Duration;
 
-use txn_core::TransactionId;
 use txn_core::two_phase::BranchId;
+use txn_core::{Isolation, TransactionId};
 
-use super::{
-    Begin, Commit, Effect, Fact, Identity, Layout, Mark, Requirement, Row, Rules, ServerRules,
+use super::decisions::Layout;
+use super::kind::Row;
+use super::rules::{
+    Begin, Commit, Effect, Fact, Identity, Mark, Requirement, Rules, SandboxRules, ServerRules,
     Signal, TimeLimit, modes,
 };
-use crate::error::SqlError;
+use crate::support::{SqlError, unique_number};
 
 pub(super) struct MySql;
 
@@ -35,7 +37,7 @@ impl Rules for MySql {
             // What follows a deadlock that a procedure's handler has swallowed.
             "1399" if error.to_string().contains("ROLLBACK ONLY") => Effect::Conflict,
             // A script or procedure whose `ROLLBACK` was refused must not have its work kept.
-            "1399" => Effect::Scope,
+            "1399" => Effect::RefusedEnding,
             // The lock table is full; the branch was rolled back.
             "1206" | "1402" => Effect::Transaction,
             // Shutdown, network faults, an error during commit, a killed or idle session.
@@ -56,7 +58,7 @@ impl Rules for MySql {
             ],
             Fact::NothingToRollBack => &["1397", "1402", "1613", "1614"],
             Fact::MissingSavepoint => &["1305"],
-            Fact::Aftermath | Fact::RefusedEnding | Fact::InTransaction => &["1399"],
+            Fact::Aftermath | Fact::NeedsNoTransaction | Fact::InTransaction => &["1399"],
             // Galera's answer to XA, a proxy's, and MySQL's to `XA RECOVER` as a prepared statement.
             Fact::Unsupported => &["1235", "1064", "1295"],
             Fact::Duplicate => &["1062"],
@@ -65,6 +67,10 @@ impl Rules for MySql {
             _ => &[],
         };
         error.code().is_some_and(|code| codes.contains(&code))
+    }
+
+    fn has_xa(&self) -> bool {
+        true
     }
 
     fn begin(&self, begin: Begin<'_>) -> String {
@@ -315,6 +321,38 @@ impl ServerRules for MySql {
         false
     }
 
+    fn sandbox(&self) -> &'static SandboxRules {
+        &SandboxRules {
+            begin: |with_xa| {
+                let xid = format!("'txn.sandbox','{}'", unique_number());
+                MySql.begin(Begin {
+                    isolation: Isolation::ReadCommitted,
+                    xid: with_xa.then_some(&xid),
+                    ..Begin::BARE
+                })
+            },
+            requirement: None,
+            activity: "SHOW SESSION STATUS WHERE Variable_name IN \
+                       ('Handler_write', 'Handler_update', 'Handler_delete')",
+            sees_tables: false,
+            inserts_read: Some(
+                "SELECT 'key' FROM information_schema.referential_constraints \
+                 WHERE constraint_schema = DATABASE() \
+                 UNION SELECT 'trigger' FROM information_schema.triggers WHERE trigger_schema = DATABASE() \
+                 UNION SELECT 'function' FROM information_schema.routines WHERE routine_schema = DATABASE()",
+            ),
+            deferred: None,
+            read_only: None,
+            keeps_snapshot: |it| matches!(it, Isolation::RepeatableRead | Isolation::Unspecified),
+            reads_lock: |it| matches!(it, Isolation::Snapshot | Isolation::Serializable),
+        }
+    }
+
+    fn trial_branch(&self) -> Option<String> {
+        let xid = format!("'txn.trial','{}'", unique_number());
+        Some(format!("XA START {xid};XA END {xid};XA ROLLBACK {xid}"))
+    }
+
     /// A number until MariaDB 12, and a word from then on.
     fn is_replica(&self) -> &'static str {
         "SELECT 'replica' FROM DUAL WHERE CAST(@@global.read_only AS CHAR) NOT IN ('0', 'OFF')"
@@ -368,6 +406,14 @@ impl Layout {
 /// The quoted XA id of a transaction that has no coordinator.
 pub(crate) fn lone_xid(transaction: TransactionId, server: u64, number: u64) -> String {
     format!("'txn.{transaction}','{server}.{number}'")
+}
+
+/// A query that has a row on the server with this id, while it is a primary.
+pub(crate) fn is_primary(server: u64) -> String {
+    format!(
+        "SELECT 'same' FROM DUAL WHERE @@server_id = {server} \
+         AND CAST(@@global.read_only AS CHAR) IN ('0', 'OFF')"
+    )
 }
 
 /// The server and the [`lone_xid`] that a row of `XA RECOVER` stands for. Its text is made anew, so

@@ -2,13 +2,16 @@
 
 use std::time::Duration;
 
+use txn_core::Isolation;
 use txn_core::two_phase::{BranchId, Decision};
 
-use super::{
-    Begin, Commit, Effect, Fact, Identity, Layout, Mark, Requirement, Row, Rules, ServerRules,
-    Signal, TimeLimit, modes,
+use super::decisions::Layout;
+use super::kind::Row;
+use super::rules::{
+    Begin, Commit, Deferred, Effect, Fact, Identity, Mark, Requirement, Rules, SandboxRules,
+    ServerRules, Signal, TimeLimit, modes,
 };
-use crate::error::{Origin, SqlError};
+use crate::support::{Origin, SqlError};
 
 pub(super) struct Postgres;
 
@@ -20,19 +23,6 @@ macro_rules! mark {
             $start,
             ") * 1000000)::int8 % 1099511627776 * 4194304 + ",
             $pid
-        )
-    };
-}
-
-/// The mark of a row of `pg_stat_activity`. A name, if we gave it one, comes first.
-macro_rules! mark_of {
-    ($row:literal) => {
-        concat!(
-            "coalesce(substring(",
-            $row,
-            ".application_name FROM 'txn:([0-9]{1,18})$')::int8, ",
-            mark!(concat!($row, ".xact_start"), concat!($row, ".pid")),
-            ")"
         )
     };
 }
@@ -96,6 +86,8 @@ impl Rules for Postgres {
             Fact::Cancelled => &["57014"],
             Fact::MissingSavepoint => &["25P01", "3B001"],
             Fact::Aftermath => &["25P02"],
+            Fact::NotSerializable => &["40001"],
+            Fact::NeedsNoTransaction => &["25001"],
             Fact::InTransaction => &["25001", "25P02"],
             // An unknown setting, or one that the server's system cannot serve.
             Fact::Unsupported => &["42704", "22023"],
@@ -110,6 +102,10 @@ impl Rules for Postgres {
 
     fn errors_abort(&self) -> bool {
         true
+    }
+
+    fn replicas_are_serializable(&self) -> bool {
+        false
     }
 
     fn begin(&self, begin: Begin<'_>) -> String {
@@ -233,9 +229,19 @@ impl Postgres {
         )
     }
 
-    fn on_marked(&self, value: &str, mark: Mark) -> String {
-        let condition = concat!(as_login!(), " AND ", mark_of!("a"));
-        format!("SELECT {value} FROM pg_stat_activity a WHERE {condition} = {mark}")
+    /// Selects from the sessions that are in the marked transaction, or are `named`.
+    fn on_marked(&self, value: &str, mark: Mark, named: &str) -> String {
+        let (as_login, own) = (as_login!(), mark!("xact_start", "pid"));
+        format!(
+            "SELECT {value} FROM pg_stat_activity WHERE {as_login} AND ({own} = {mark} OR {named})"
+        )
+    }
+
+    /// The condition for the sessions that run a statement under a name with this mark.
+    fn is_named(&self, mark: Mark) -> String {
+        format!(
+            "application_name LIKE '% txn:{mark}' AND state = 'active' AND pid <> pg_backend_pid()"
+        )
     }
 }
 
@@ -269,7 +275,7 @@ impl ServerRules for Postgres {
     fn name_session(&self, mark: Mark) -> Option<String> {
         Some(format!(
             "SELECT name, pg_catalog.set_config('application_name', pg_catalog.left(name, 40) || ' txn:{mark}', false) \
-             FROM pg_catalog.current_setting('application_name') AS name"
+             FROM pg_catalog.regexp_replace(pg_catalog.current_setting('application_name'), ' txn:[0-9]+$', '') AS name"
         ))
     }
 
@@ -278,13 +284,19 @@ impl ServerRules for Postgres {
     }
 
     fn find(&self, mark: Mark) -> String {
-        self.on_marked("pid", mark)
+        self.on_marked("pid", mark, &self.is_named(mark))
     }
 
+    /// A pooler leaves our name on the sessions that we have had, for clients that have none of
+    /// their own. Our statement came before this one and is running, so a sole bearer is ours.
     fn signal(&self, mark: Mark, signal: Signal) -> String {
+        let (as_login, is_named) = (as_login!(), self.is_named(mark));
+        let is_sole_bearer = format!(
+            "pid = (SELECT min(pid) FROM pg_stat_activity WHERE {as_login} AND {is_named} HAVING count(*) = 1)"
+        );
         match signal {
-            Signal::Cancel => self.on_marked("pg_cancel_backend(pid)", mark),
-            Signal::Terminate => self.on_marked("pg_terminate_backend(pid)", mark),
+            Signal::Cancel => self.on_marked("pg_cancel_backend(pid)", mark, &is_sole_bearer),
+            Signal::Terminate => self.on_marked("pg_terminate_backend(pid)", mark, &is_sole_bearer),
         }
     }
 
@@ -301,15 +313,15 @@ impl ServerRules for Postgres {
 
     fn lock_waits(&self) -> &'static [&'static str] {
         &[concat!(
-            "SELECT ",
-            mark_of!("w"),
-            ", coalesce(",
-            mark_of!("b"),
+            "SELECT waiter, coalesce(",
+            mark!("b.xact_start", "b.pid"),
             ", blocker), 'sure'::text, \
              (extract(epoch FROM clock_timestamp() - b.xact_start) * 1000000)::int8 \
              FROM pg_stat_activity w CROSS JOIN unnest(CASE w.wait_event_type \
              WHEN 'Lock' THEN pg_blocking_pids(w.pid) END) AS blocker \
-             LEFT JOIN pg_stat_activity b ON b.pid = blocker WHERE ",
+             CROSS JOIN unnest(ARRAY[substring(w.application_name FROM ' txn:([0-9]{1,18})$')::int8, ",
+            mark!("w.xact_start", "w.pid"),
+            "]) AS waiter LEFT JOIN pg_stat_activity b ON b.pid = blocker WHERE waiter IS NOT NULL AND ",
             as_login!()
         )]
     }
@@ -336,6 +348,43 @@ impl ServerRules for Postgres {
 
     fn shows_unreplicated_commits(&self) -> bool {
         true
+    }
+
+    fn sandbox(&self) -> &'static SandboxRules {
+        &SandboxRules {
+            // A stray `COMMIT` has to run the cursor's query, and so fails. After that, nothing can write.
+            begin: |_| {
+                "BEGIN;SET default_transaction_read_only = on;COMMIT;\
+                 BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE;\
+                 DECLARE txn_sandbox CURSOR WITH HOLD FOR SELECT 1 / (random() * 0)::int"
+                    .to_owned()
+            },
+            requirement: Some(Requirement {
+                unmet: "SELECT 'off'::text WHERE current_setting('track_counts') <> 'on'",
+                message: "`track_counts` is off, so nothing says what a transaction has touched",
+                is_only_a_warning: false,
+            }),
+            activity: "SELECT relid::regclass::text, (seq_scan + coalesce(idx_scan, 0))::text, \
+                 (n_tup_ins + n_tup_upd + n_tup_del)::text FROM pg_stat_xact_user_tables \
+                 UNION ALL SELECT 'the schema', '0', sum(pg_stat_get_xact_tuples_inserted(oid) \
+                 + pg_stat_get_xact_tuples_updated(oid) + pg_stat_get_xact_tuples_deleted(oid))::text \
+                 FROM pg_class WHERE relnamespace = 'pg_catalog'::regnamespace AND relkind = 'r'",
+            sees_tables: true,
+            inserts_read: None,
+            deferred: Some(Deferred {
+                any: "SELECT 'deferred' FROM pg_trigger WHERE tginitdeferred LIMIT 1",
+                check: "SAVEPOINT txn_check;SET CONSTRAINTS ALL IMMEDIATE;\
+                        ROLLBACK TO SAVEPOINT txn_check;RELEASE SAVEPOINT txn_check",
+            }),
+            read_only: Some("SET LOCAL transaction_read_only = on"),
+            keeps_snapshot: |it| {
+                matches!(
+                    it,
+                    Isolation::RepeatableRead | Isolation::Snapshot | Isolation::Serializable
+                )
+            },
+            reads_lock: |_| false,
+        }
     }
 
     fn is_replica(&self) -> &'static str {

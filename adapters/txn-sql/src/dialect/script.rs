@@ -3,7 +3,7 @@
 //! The reading gives early, friendly errors, and can be wrong: how quotes end depends on the
 //! session's settings. So [`Script::is_unsure`] ignores quotes, and says when to ask the server.
 
-use super::Dialect;
+use super::kind::Dialect;
 use super::tokens::{Tokens, is_space};
 
 /// What a piece of the user's SQL does, as far as its leading words tell.

@@ -1,7 +1,8 @@
 //! SQLite.
 
-use super::{Begin, Commit, Effect, Fact, Layout, Requirement, Rules};
-use crate::error::SqlError;
+use super::decisions::Layout;
+use super::rules::{Begin, Commit, Effect, Fact, Requirement, Rules};
+use crate::support::SqlError;
 
 pub(super) struct Sqlite;
 
@@ -93,5 +94,12 @@ impl Rules for Sqlite {
 
     fn begin_recovery(&self) -> &'static str {
         "BEGIN IMMEDIATE"
+    }
+}
+
+pub(crate) fn query_only(on: bool) -> &'static str {
+    match on {
+        true => "PRAGMA query_only = ON",
+        false => "PRAGMA query_only = OFF",
     }
 }

@@ -1,6 +1,6 @@
 //! Splits SQL text as a server with default settings would.
 
-use super::Dialect;
+use super::kind::Dialect;
 
 /// Words, quoted text and single characters, without comments and white space.
 #[derive(Clone)]

@@ -3,29 +3,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::{Dialect, Row};
+use crate::dialect::Row;
 
 /// Stands for every table, where the database does not say which.
 pub(super) const ANY: &str = "a table";
 /// Written by DDL and `TRUNCATE` on PostgreSQL.
 pub(super) const SCHEMA: &str = "the schema";
-
-/// Gives a name, a count of scans and a count of written rows. MySQL has only the last.
-pub(super) fn count(dialect: Dialect) -> &'static str {
-    match dialect {
-        Dialect::MySql => {
-            "SHOW SESSION STATUS WHERE Variable_name IN \
-             ('Handler_write', 'Handler_update', 'Handler_delete')"
-        }
-        _ => {
-            "SELECT relid::regclass::text, (seq_scan + coalesce(idx_scan, 0))::text, \
-             (n_tup_ins + n_tup_upd + n_tup_del)::text FROM pg_stat_xact_user_tables \
-             UNION ALL SELECT 'the schema', '0', sum(pg_stat_get_xact_tuples_inserted(oid) \
-             + pg_stat_get_xact_tuples_updated(oid) + pg_stat_get_xact_tuples_deleted(oid))::text \
-             FROM pg_class WHERE relnamespace = 'pg_catalog'::regnamespace AND relkind = 'r'"
-        }
-    }
-}
 
 pub(super) type Tables = BTreeSet<String>;
 
@@ -35,7 +18,7 @@ pub(super) struct Activity {
     pub written: Tables,
 }
 
-/// The last result of [`count`].
+/// The last result of the activity query.
 #[derive(Default)]
 pub(super) struct Counts(BTreeMap<String, [String; 2]>);
 

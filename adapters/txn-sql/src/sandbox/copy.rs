@@ -6,8 +6,10 @@ use std::sync::{Arc, OnceLock};
 use tempfile::TempDir;
 use txn_core::testing::Sandbox;
 
-use crate::pool::Pool;
-use crate::{Driver, Monitor, Row, error};
+use crate::connection::Pool;
+use crate::dialect::Row;
+use crate::driver::{Driver, Monitor};
+use crate::support::error;
 
 struct File {
     path: PathBuf,

@@ -1,27 +1,16 @@
-//! One transaction on the stage, and whether it and its callers would have met in production.
+//! One transaction in a sandbox, and whether it and its callers would have met in production.
 
-use std::sync::Arc;
-
-use txn_core::{Isolation, TransactionId};
+use txn_core::TransactionId;
 
 use super::activity::{ANY, Activity, SCHEMA, Tables};
-use crate::Dialect;
-use crate::branch::Ledger;
-use crate::request::Purpose;
-
-/// A transaction, as the stage needs to know it.
-#[derive(Clone)]
-pub(crate) struct Actor {
-    pub id: TransactionId,
-    pub ledger: Arc<Ledger>,
-    pub isolation: Isolation,
-    pub read_only: bool,
-}
+use crate::branch::Guest;
+use crate::connection::Purpose;
+use crate::dialect::SandboxRules;
 
 #[derive(Default)]
 pub(super) struct Level {
     /// `None` for autocommitted work, which is ended by whoever comes next.
-    pub actor: Option<Actor>,
+    pub guest: Option<Guest>,
     pub has_savepoint: bool,
     pub was_lent: bool,
     pub has_failed: bool,
@@ -39,28 +28,41 @@ pub(super) struct Level {
 }
 
 impl Level {
-    pub fn new(actor: Option<Actor>) -> Level {
+    pub fn new(guest: Option<Guest>) -> Level {
         Level {
-            actor,
+            guest,
             ..Level::default()
         }
     }
 
     pub fn id(&self) -> Option<TransactionId> {
-        self.actor.as_ref().map(|actor| actor.id)
+        self.guest.as_ref().map(|guest| guest.id)
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.actor.as_ref().is_some_and(|actor| actor.read_only)
+        self.guest.as_ref().is_some_and(|guest| guest.read_only)
     }
 
     pub fn has_written(&self) -> bool {
         self.sent_a_write || !self.written.is_empty()
     }
 
+    /// Gives up its savepoint for the sake of a callee, if undoing that loses nothing.
+    pub fn step_aside(&mut self, is_usable: bool) -> bool {
+        let is_empty = !self.has_written() && !self.covers_a_commit;
+        let can = self.has_savepoint && is_empty && (is_usable || !self.was_lent);
+        if let Some(guest) = self.guest.as_ref().filter(|_| can) {
+            let mut state = guest.state.lock();
+            state.savepoints.forget_sent();
+            state.unchecked.loan = None;
+            self.has_savepoint = false;
+        }
+        can
+    }
+
     /// Notes what the counts will not show. `inserts_read` is for a MySQL schema with foreign keys,
     /// triggers or functions.
-    pub fn expect(&mut self, dialect: Dialect, purpose: Purpose, inserts_read: bool) {
+    pub fn expect(&mut self, rules: &SandboxRules, purpose: Purpose, inserts_read: bool) {
         let reads = match purpose {
             Purpose::Statement(script) => {
                 self.sent_a_write |= !script.is_query;
@@ -76,18 +78,17 @@ impl Level {
                 true
             }
         };
-        if dialect == Dialect::MySql && reads {
+        if !rules.sees_tables && reads {
             self.may_have_read = true;
-            self.may_have_locked |= (self.actor.as_ref()).is_some_and(|it| {
-                matches!(it.isolation, Isolation::Snapshot | Isolation::Serializable)
-            });
+            self.may_have_locked |=
+                (self.guest.as_ref()).is_some_and(|it| (rules.reads_lock)(it.isolation));
         }
     }
 
     /// Takes in what has happened since the last look. Gives the reason if production could differ.
     pub fn account(
         &mut self,
-        dialect: Dialect,
+        rules: &SandboxRules,
         mut since: Activity,
         callers: &[Level],
     ) -> Option<String> {
@@ -99,32 +100,34 @@ impl Level {
         }
         self.read.extend(since.read.iter().cloned());
         self.written.append(&mut since.written);
-        if dialect == Dialect::MySql && self.has_failed && self.sent_a_write {
+        if !rules.sees_tables && self.has_failed && self.sent_a_write {
             self.written.insert(ANY.to_owned());
         }
         if let Some(clash) = callers
             .iter()
-            .find_map(|caller| self.clash_with(dialect, caller))
+            .find_map(|caller| self.clash_with(rules, caller))
         {
             return Some(clash);
         }
-        if dialect == Dialect::MySql && self.is_read_only() && !self.written.is_empty() {
+        if rules.read_only.is_none() && self.is_read_only() && !self.written.is_empty() {
             return Some("a `read_only` transaction wrote".to_owned());
         }
         let hidden = self.written_by_callees.intersection(&since.read).next();
-        let table = hidden.filter(|_| self.keeps_a_snapshot(dialect))?;
+        let table = hidden.filter(|_| {
+            (self.guest.as_ref()).is_some_and(|it| (rules.keeps_snapshot)(it.isolation))
+        })?;
         Some(format!(
             "a transaction read {table}, and could see a callee's commit that its snapshot would hide"
         ))
     }
 
-    fn clash_with(&self, dialect: Dialect, caller: &Level) -> Option<String> {
+    fn clash_with(&self, rules: &SandboxRules, caller: &Level) -> Option<String> {
         if let Some(table) = caller.written.intersection(&self.read).next() {
             return Some(format!(
                 "independent work read {table}, and could see its caller's uncommitted writes there"
             ));
         }
-        let saw_error = (self.actor.as_ref()).is_some_and(|it| it.ledger.entries().saw_error);
+        let saw_error = (self.guest.as_ref()).is_some_and(|it| it.state.lock().history.saw_error);
         if let Some(table) = caller.written.intersection(&self.written).next()
             && (self.has_failed || saw_error)
         {
@@ -136,7 +139,7 @@ impl Level {
         let locked_by_both = caller
             .locked
             .intersection(&self.locked)
-            .filter(|_| dialect == Dialect::Postgres);
+            .filter(|_| rules.sees_tables);
         if let Some(table) = caller
             .locked
             .intersection(&self.written)
@@ -153,16 +156,5 @@ impl Level {
         (shuts_out(self, caller) || shuts_out(caller, self)).then(|| {
             "DDL, `TRUNCATE` or `LOCK` came between a caller and its independent callee".to_owned()
         })
-    }
-
-    fn keeps_a_snapshot(&self, dialect: Dialect) -> bool {
-        self.actor
-            .as_ref()
-            .is_some_and(|actor| match actor.isolation {
-                Isolation::RepeatableRead => true,
-                Isolation::Unspecified => dialect == Dialect::MySql,
-                Isolation::Snapshot | Isolation::Serializable => dialect == Dialect::Postgres,
-                _ => false,
-            })
     }
 }

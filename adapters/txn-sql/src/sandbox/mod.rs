@@ -1,38 +1,45 @@
 //! How a database takes part in a test sandbox.
 //!
 //! An SQLite database is copied, and the test runs on the copy exactly as it would on the original.
-//! On a server the test gets one connection and one transaction that is never committed: see `stage`.
+//! On a server the test gets one connection and one transaction that is never committed.
 
 mod activity;
 mod copy;
+mod end;
+mod enter;
+mod host;
 mod level;
 mod origin;
-mod stage;
+mod transaction;
 
 use std::any::TypeId;
 use std::sync::Arc;
 
-use txn_core::Error;
 use txn_core::testing::Sandbox;
 
-pub(crate) use self::copy::copy_of;
-pub(crate) use self::level::Actor;
-pub(crate) use self::origin::Origin;
-pub(crate) use self::stage::Stage;
-use crate::Driver;
-use crate::pool::Pool;
+use self::copy::copy_of;
+pub(crate) use self::origin::TestOrigin;
+use self::transaction::TestTransaction;
+use crate::branch::Host;
+use crate::connection::Pool;
+use crate::driver::Driver;
 
-/// The test's stage for the database behind `pool`. All pools on one database share it, or they
-/// would not see each other's commits.
-pub(crate) fn stage_for<D: Driver>(
+/// The pool that the test's work goes to in place of `pool`, and what hosts its transactions.
+pub(crate) async fn stand_in<D: Driver>(
     sandbox: &Sandbox,
     pool: &Arc<Pool<D>>,
-) -> Result<Arc<Stage<D>>, Error> {
+    without_xa: bool,
+) -> Result<(Arc<Pool<D>>, Option<Arc<dyn Host<D>>>), D::Error> {
+    let Some(server) = pool.dialect.server() else {
+        return Ok((copy_of(sandbox, pool).await?, None));
+    };
+    // All pools on one database share a host, or they would not see each other's commits.
     let key = pool.resource.to_string();
-    if *sandbox.keep(&key, TypeId::of::<D>)? != TypeId::of::<D>() {
-        return Err(sandbox.fail(&format!(
-            "it uses {key} through two drivers, which cannot share a connection"
-        )));
+    if *sandbox.keep(&key, TypeId::of::<D>).map_err(D::wrap)? != TypeId::of::<D>() {
+        let reason = format!("it uses {key} through two drivers, which cannot share a connection");
+        return Err(D::wrap(sandbox.fail(&reason)));
     }
-    sandbox.keep(&key, || Stage::new(sandbox, pool))
+    let make = || TestTransaction::new(sandbox, pool, server.sandbox(), without_xa);
+    let host = sandbox.keep(&key, make).map_err(D::wrap)?;
+    Ok((Arc::clone(pool), Some(host)))
 }

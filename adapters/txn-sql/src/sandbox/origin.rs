@@ -8,14 +8,14 @@ use txn_core::testing::Sandbox;
 
 /// Where a sandboxed test opened a handle.
 #[derive(Clone)]
-pub(crate) struct Origin {
+pub(crate) struct TestOrigin {
     sandbox: Sandbox,
     thread: ThreadId,
 }
 
-impl Origin {
-    pub fn current() -> Option<Origin> {
-        Some(Origin {
+impl TestOrigin {
+    pub fn current() -> Option<TestOrigin> {
+        Some(TestOrigin {
             sandbox: Sandbox::current()?,
             thread: thread::current().id(),
         })

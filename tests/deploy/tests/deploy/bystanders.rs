@@ -188,3 +188,44 @@ fn a_timeout_behind_pgbouncer_spares_the_client_that_has_the_server_session_now(
         },
     );
 }
+
+/// PgBouncer leaves a client's `application_name` on the session, for clients that have none.
+#[test]
+#[ignore = "needs PostgreSQL and PgBouncer; run scripts/test"]
+fn stopping_a_callee_behind_pgbouncer_spares_the_client_that_inherited_its_name() {
+    const LOCK: &str = "SELECT 'whole' FROM item WHERE id = 1 FOR UPDATE";
+    const SLEEP: &str = "SELECT 'whole' FROM pg_sleep(2)";
+    each_with(
+        Via::drivers(&[Postgres]),
+        &[SLEEP, LOCK],
+        async |via, sql| {
+            let store = Store::new(Postgres);
+            store.admin.run("INSERT INTO item VALUES (1)");
+            let pooler = Pooler::start(&store.url, 8);
+            let db = Handle::open(via, &via.through(&pooler), 2).await;
+            let mut innocent = None;
+            let callee = async {
+                db.run("SELECT 1").await?;
+                let client = Plain::connect(&pooler.sqlx_url());
+                let name = client.run("BEGIN; SHOW application_name").concat();
+                assert!(name.contains(" txn:"), "{name:?}");
+                innocent = Some(Innocent::start(client, format!("{sql}; COMMIT")));
+                pause(200);
+                db.run(LOCK).await
+            };
+            let outcome = via.transaction(async {
+                db.run(LOCK).await?;
+                let suppress = Scope::new(txn_core::Mode::Suppress);
+                Ok(via.scope(suppress, via.keeping_connections(callee)).await)
+            });
+            let outcome = outcome.await;
+
+            innocent.unwrap().assert_unharmed("whole");
+            match sql {
+                SLEEP => assert_kind(&outcome.unwrap(), ErrorKind::SelfDeadlock),
+                // The two cannot be told apart, so the caller makes way.
+                _ => assert!(format!("{:?}", outcome.unwrap_err()).contains("is suspended")),
+            }
+        },
+    );
+}

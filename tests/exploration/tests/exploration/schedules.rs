@@ -161,7 +161,7 @@ fn a_branch_that_votes_read_only_is_called_no_more() {
         &[fault(Commit(0), Answer::No, false)],
         Told::Aborted,
     );
-    assert_eq!(calls[3..], [Commit(0), RollbackPrepared(2)]);
+    assert_eq!(calls[3..], [Commit(0), Probe(0), RollbackPrepared(2)]);
 }
 
 #[test]

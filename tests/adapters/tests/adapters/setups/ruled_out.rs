@@ -26,6 +26,7 @@ pub const RULED_OUT: &[Rule] = &[
         reason: "between transactions a client has no session to identify or to kill",
         cases: &[
             "isolation::the_connections_next_borrower_gets_the_databases_own_level",
+            "enlistment::an_ignored_failure_to_connect_dooms_the_transaction",
             "kept_connections::a_lost_connection_is_not_silently_replaced",
         ],
     },
@@ -36,6 +37,17 @@ pub const RULED_OUT: &[Rule] = &[
             "two_phase::two_databases_commit_and_roll_back_as_one",
             "two_phase::a_nested_rollback_reaches_both_databases",
             "two_phase::as_a_branch_left_prepared_it_is_finished_by_recovery",
+            "sandbox::two_databases_under_a_coordinator_share_one_fate",
+            "sandbox_limits::one_transaction_on_two_pools_of_one_database_fails_the_test",
+        ],
+    },
+    Rule {
+        setups: &[Setup::Galera, Setup::WithoutXa],
+        reason: "only in XA does the server refuse a procedure's `ROLLBACK`, or say why it rolled back",
+        cases: &[
+            "procedures::a_deadlock_that_a_procedure_swallows_is_a_conflict",
+            "procedures::a_procedure_that_tries_to_roll_back_never_has_its_work_committed",
+            "procedures::a_rollback_that_a_procedure_hides_still_keeps_its_work_out",
         ],
     },
 ];

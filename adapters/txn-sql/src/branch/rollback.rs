@@ -1,0 +1,137 @@
+//! Rolling a branch back, whoever has its connection at the time.
+
+use std::sync::Arc;
+
+use txn_core::Error;
+use txn_core::adapter::report;
+use txn_core::participant::Interrupt;
+
+use super::Branch;
+use super::host::{Ending, Event};
+use super::state::Phase;
+use crate::connection::{Turn, User};
+use crate::dialect::Fact;
+use crate::driver::Driver;
+use crate::support::{CLEANUP_LIMIT, error, within};
+
+impl<D: Driver> Branch<D> {
+    pub(super) fn interrupt(self: &Arc<Self>, what: Interrupt) {
+        self.tell_host(Event::Interrupted(self.id));
+        if what != Interrupt::Transaction {
+            return self.session.stop_user_code();
+        }
+        let expired = self.state.transaction().check().err();
+        (self.state.lock()).refuse(|| expired.unwrap_or_else(error::ended));
+        if !self.dialect().is_server() {
+            self.stop_beginning();
+        }
+        let branch = Arc::clone(self);
+        self.session.runtime.spawn(async move {
+            branch.roll_back().await.unwrap_or_else(|it| report(&it));
+        });
+    }
+
+    /// [`roll_back`](Self::roll_back) for the root, whose answer depends on it.
+    pub(super) async fn roll_back_at_last(self: &Arc<Self>) -> Result<(), Error> {
+        let result = self.roll_back().await;
+        self.admit_doubt();
+        result
+    }
+
+    /// Rolls back within the clean-up limit, or closes the connection. May be called repeatedly.
+    pub(super) async fn roll_back(self: &Arc<Self>) -> Result<(), Error> {
+        let is_lent = self.session.is_lent_out_of_reach();
+        let is_idle = {
+            let mut state = self.state.lock();
+            state.refuse(error::ended);
+            if state.phase == Phase::Ended {
+                return Ok(());
+            }
+            // Neither user code nor a wait for the pool should hold up the caller.
+            state.owes_rollback |= is_lent || state.phase == Phase::Idle;
+            state.phase == Phase::Idle
+        };
+        match self.session.user() {
+            // On a host, what runs may be another transaction's.
+            Some(_) if is_idle && self.host.is_some() => {}
+            Some(User::Borrower { .. }) if is_lent => self.session.terminate(),
+            Some(User::Job(_) | User::Txn) if is_idle || is_lent => self.stop_beginning(),
+            user => {
+                if matches!(user, Some(User::Job(_))) {
+                    self.session.stop_user_code();
+                }
+                return self.roll_back_now().await;
+            }
+        }
+        Ok(())
+    }
+
+    /// Does the rollback that was left for the user of the connection.
+    pub(super) fn turn_ended(self: &Arc<Self>) {
+        if self.state.lock().owes_rollback && self.session.user().is_none() {
+            let branch = Arc::clone(self);
+            self.session.runtime.finish(async move {
+                branch
+                    .roll_back_now()
+                    .await
+                    .unwrap_or_else(|it| report(&it));
+            });
+        }
+    }
+
+    fn stop_beginning(&self) {
+        self.session.stop_user_code();
+        if !self.dialect().is_server() {
+            self.session.stop();
+        }
+    }
+
+    async fn roll_back_now(self: &Arc<Self>) -> Result<(), Error> {
+        let work = async {
+            let mut turn = self.turn(User::Txn, None).await?;
+            self.state.lock().owes_rollback = false;
+            let result = if self.state.is_open() && turn.connection.is_some() {
+                self.check_with_server(&mut turn, true).await;
+                self.check_witness(&mut turn, false).await;
+                self.session.outlast_signals().await;
+                self.send_rollback(&mut turn).await
+            } else {
+                self.send_resolution(&mut turn, false).await.map(drop)
+            };
+            self.retire(turn).await;
+            result
+        };
+        let answer = within(CLEANUP_LIMIT, work).await;
+        if !matches!(answer, Some(Ok(()))) && self.state.lock().phase != Phase::Ended {
+            self.state.lock().owes_rollback = true;
+            if let Some(User::Job(job)) = self.session.user() {
+                job.kill();
+            }
+        }
+        answer.unwrap_or_else(|| Err(error::no_answer(&self.resource)))
+    }
+
+    /// If no way to roll back works, closing the connection does.
+    pub(super) async fn send_rollback(&self, turn: &mut Turn<D>) -> Result<(), Error> {
+        if let Some(host) = &self.host {
+            let undone = host.end(turn, Ending::RollBack).await;
+            return undone.map_err(|cause| error::failed("the sandbox could not roll back", cause));
+        }
+        let mut failure = None;
+        for sql in self.dialect().rules().rollbacks(self.xid()) {
+            match turn.run_ending(&sql).await {
+                // The server rolls back the transaction of a lost connection by itself.
+                Err(error) if turn.connection.is_some() => {
+                    let was_gone =
+                        (self.dialect()).says(&self.describe(&error), Fact::NothingToRollBack);
+                    failure = (!was_gone).then_some(error);
+                }
+                _ => return Ok(()),
+            }
+        }
+        failure.map_or(Ok(()), |error| {
+            turn.close();
+            Err(error::failed("the connection was closed instead", error))
+        })
+    }
+}

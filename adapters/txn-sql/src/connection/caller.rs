@@ -1,0 +1,46 @@
+//! Who asks for a connection.
+
+use txn_core::adapter::{self, KeptConnections, Loan};
+use txn_core::testing::Sandbox;
+use txn_core::{Site, Transaction, TransactionId};
+
+/// The ambient state of the code that asks for a connection, in a form that can move to a
+/// background task.
+#[derive(Clone, Debug)]
+pub struct Caller {
+    pub(crate) transaction: Option<Transaction>,
+    pub(crate) scope: Option<Site>,
+    pub(crate) suspended: Vec<TransactionId>,
+    pub(crate) kept: Option<KeptConnections>,
+    pub(crate) loan: Option<Loan>,
+    pub(crate) sandbox: Option<Sandbox>,
+}
+
+impl Caller {
+    /// The calling code.
+    pub fn current() -> Caller {
+        Caller {
+            transaction: Transaction::current(),
+            scope: adapter::current_scope(),
+            suspended: adapter::suspended(),
+            kept: KeptConnections::current(),
+            loan: Loan::newest(),
+            sandbox: Sandbox::current(),
+        }
+    }
+
+    /// Whether it has no transaction, kept connection or sandbox.
+    pub(crate) fn is_unscoped(&self) -> bool {
+        self.transaction.is_none() && self.kept.is_none() && self.sandbox.is_none()
+    }
+
+    /// The calling code, for a future or stream that was made in the transaction `made_in`. If
+    /// that has escaped every scope it still belongs there, and must not autocommit.
+    pub fn polling(made_in: Option<Transaction>) -> Caller {
+        let mut caller = Caller::current();
+        if caller.scope.is_none() && caller.transaction.is_none() {
+            caller.transaction = made_in;
+        }
+        caller
+    }
+}

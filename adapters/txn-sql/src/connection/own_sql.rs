@@ -1,0 +1,157 @@
+//! Running txn's own SQL in a turn.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+
+use super::caller::Caller;
+use super::session::Session;
+use super::sweeper::sweep;
+use super::turn::Turn;
+use crate::dialect::{Identity, Row, query_only};
+use crate::driver::{Driver, Monitor};
+use crate::support::{SqlError, boxed, error, unique_number, until};
+
+impl<D: Driver> Turn<D> {
+    /// A connection that breaks is closed.
+    pub async fn run(&mut self, sql: &str) -> Result<Vec<Row>, D::Error> {
+        let server = self.session.pool.dialect.server();
+        let may_go_unanswered = server.is_some_and(|it| it.drops_cancelled_scripts());
+        let _watch =
+            (may_go_unanswered && sql.contains(';')).then(|| self.session.watch_for_silence());
+        self.run_here(sql).await
+    }
+
+    /// [`run`](Self::run), for a caller that only looks at the error.
+    pub async fn ask(&mut self, sql: &str) -> Result<Vec<Row>, SqlError> {
+        (self.run(sql).await).map_err(|error| self.session.pool.driver.describe(&error))
+    }
+
+    /// [`run`](Self::run) for SQL that ends a transaction or follows its end. On any driver, the
+    /// wait for a server that has gone silent is limited, and can be given up.
+    pub async fn run_ending(&mut self, sql: &str) -> Result<Vec<Row>, D::Error> {
+        let may_go_silent = self.session.pool.dialect.is_server() && self.connection.is_some();
+        let _watch = may_go_silent.then(|| self.session.watch_for_silence());
+        match may_go_silent && D::BLOCKING {
+            true => boxed(|| self.run_on_a_thread(sql)).await,
+            false => self.run_here(sql).await,
+        }
+    }
+
+    async fn run_here(&mut self, sql: &str) -> Result<Vec<Row>, D::Error> {
+        let session = &self.session;
+        let Some(connection) = &mut self.connection else {
+            return Err(D::wrap(error::connection_lost()));
+        };
+        let monitor = D::monitor(connection);
+        let own_sql = monitor.as_deref().map(Monitor::own_sql);
+        self.in_flight = true;
+        let severed = poll_fn(|cx| session.poll_severed(cx));
+        let answer = until(severed, session.pool.driver.run(connection, sql)).await;
+        drop(own_sql);
+        self.conclude(answer)
+    }
+
+    async fn run_on_a_thread(&mut self, sql: &str) -> Result<Vec<Row>, D::Error> {
+        self.in_flight = true;
+        let (detached, session) = (self.detach(), &self.session);
+        let answer = until(poll_fn(|cx| session.poll_severed(cx)), detached.run(sql)).await;
+        let answer = answer.map(|(mut detached, result)| {
+            self.connection = detached.connection.take();
+            result
+        });
+        self.conclude(answer)
+    }
+
+    fn conclude<T>(&mut self, answer: Option<Result<T, D::Error>>) -> Result<T, D::Error> {
+        self.in_flight = answer.is_none();
+        let pool = &self.session.pool;
+        let result = answer.unwrap_or_else(|| Err(D::wrap(error::no_answer(&pool.resource))));
+        if self.in_flight || result.as_ref().is_err_and(|error| pool.broke(error)) {
+            self.close();
+        }
+        result
+    }
+
+    /// Runs `script` and then `query`, in one round trip if the driver can, and gives the rows.
+    pub async fn run_then_ask(
+        &mut self,
+        script: Option<&str>,
+        query: &str,
+    ) -> Result<Vec<Row>, D::Error> {
+        match script {
+            Some(script) if D::SCRIPTS_GIVE_ROWS => self.run(&format!("{script};{query}")).await,
+            Some(script) => {
+                self.run(script).await?;
+                self.run(query).await
+            }
+            None => self.run(query).await,
+        }
+    }
+
+    /// Runs SQL whose rows, if any, are an identity, and takes note of that.
+    pub async fn run_for_identity(&mut self, sql: &str) -> Result<Option<Identity>, D::Error> {
+        let rows = self.run(sql).await?;
+        let Session { pool, runtime, .. } = &*self.session;
+        let Some(server) = pool.dialect.server().filter(|_| !rows.is_empty()) else {
+            return Ok(None);
+        };
+        let values: Vec<_> = rows.iter().flatten().flat_map(|it| it.split(' ')).collect();
+        let identity = server.read_identity(&values);
+        if let Some(mark) = identity.mark {
+            let mut state = self.session.state.lock();
+            state.mark = Some(mark);
+            let place = self.connection.as_ref().and_then(D::session_id);
+            let place = place.or(state.monitor.as_ref().map(|it| &it.mark));
+            if let Some(place) = place.filter(|_| server.marks_sessions()) {
+                place.get_or_init(|| mark);
+            }
+        }
+        if let Some((server, is_on)) = identity.binary_log
+            && pool.binary_log.note(server, is_on)
+        {
+            runtime.spawn(sweep(Arc::downgrade(pool)));
+        }
+        Ok(Some(identity))
+    }
+
+    /// Gives a session that is in no transaction a mark, if it has none.
+    pub async fn mark_session(&mut self) -> Result<(), D::Error> {
+        let server = self.session.pool.dialect.server();
+        let Some(server) = server.filter(|_| self.session.state.lock().running_mark().is_none())
+        else {
+            return Ok(());
+        };
+        let mark = unique_number() >> 5;
+        let Some(rename) = server.name_session(mark) else {
+            return self.run_for_identity(server.identify()).await.map(drop);
+        };
+        let rows = self.run(&rename).await.inspect_err(|_| self.close())?;
+        let undo = (rows.iter().flatten().next()).and_then(|it| server.unname_session(it));
+        self.session.state.lock().name = undo.map(|undo| (mark, undo));
+        Ok(())
+    }
+
+    /// Has SQLite refuse writes if the work is `read_only`, or if a suspended caller holds the write
+    /// lock, for which a write would wait in vain. Gives whether it does.
+    pub async fn guard_writes(
+        &mut self,
+        caller: &Caller,
+        read_only: bool,
+    ) -> Result<bool, D::Error> {
+        let pool = &self.session.pool;
+        let writer =
+            (pool.server.summaries_of(&caller.suspended).into_iter()).rfind(|it| it.writes);
+        let ban = writer.map(|it| error::self_deadlock(caller.scope, it.root, &pool.resource));
+        if let Some(ban) = ban.clone().filter(|_| pool.driver.writers_block_readers()) {
+            return Err(D::wrap(ban));
+        }
+        let refuses = read_only || ban.is_some();
+        if std::mem::replace(&mut self.session.state.lock().query_only, refuses) != refuses {
+            (self.run(query_only(refuses)).await).inspect_err(|_| self.close())?;
+        }
+        if let Some(monitor) = &self.session.state.lock().monitor {
+            monitor.ban_writes(ban.filter(|_| !read_only));
+        }
+        Ok(refuses)
+    }
+}

@@ -1,0 +1,190 @@
+//! One connection, taken from the pool on first use, and what is known of it.
+
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::thread::ThreadId;
+
+use event_listener::Event;
+use parking_lot::Mutex;
+use txn_core::adapter::{KeptConnection, Loan};
+use txn_core::{Error, TransactionId};
+
+use super::caller::Caller;
+use super::pool::Pool;
+use crate::dialect::Mark;
+use crate::driver::{Driver, Monitor, Monitored};
+use crate::support::{Control, Runtime};
+
+pub(crate) struct Session<D: Driver> {
+    pub pool: Arc<Pool<D>>,
+    pub runtime: Runtime,
+    pub state: Mutex<SessionState<D::Connection>>,
+    pub changed: Event,
+}
+
+pub(crate) struct SessionState<C> {
+    /// The connection between turns, or a second handle to it while it is lent.
+    pub(super) connection: Option<C>,
+    pub monitor: Option<Arc<Monitor>>,
+    pub health: Health,
+    pub user: Option<User>,
+    /// The transaction that is open on the connection, or about to be.
+    pub claim: Option<TransactionId>,
+    pub mark: Option<Mark>,
+    /// What marks its autocommitted work instead, and the SQL that takes that back.
+    pub(super) name: Option<(Mark, String)>,
+    pub(super) query_only: bool,
+    /// Changes whenever what is running does, so that a late signal can see that it is late.
+    pub(super) epoch: u64,
+    /// Nothing new may be sent until these have landed.
+    pub(super) signals_on_their_way: u32,
+    pub cancel_reason: Option<Error>,
+    /// Wakes our own SQL, if it has to stop waiting for an answer.
+    waker: Option<Waker>,
+}
+
+/// From best to worst.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Health {
+    Clean,
+    /// User code may have left a transaction of its own open.
+    MaybeOpen,
+    /// It works, but must not go back to the pool.
+    Disposable,
+    /// It is closed, or will be when its user gives it back.
+    Lost,
+    /// Nor is any answer that it owes waited for.
+    Severed,
+}
+
+/// Who has the connection.
+#[derive(Clone)]
+pub(crate) enum User {
+    /// Our own code, which gives it back without help.
+    Txn,
+    Job(Arc<dyn Control>),
+    /// User code, through `guards` guards on one thread.
+    Borrower {
+        loan: Option<Loan>,
+        thread: ThreadId,
+        guards: u32,
+    },
+}
+
+impl<C> SessionState<C> {
+    pub fn is_lost(&self) -> bool {
+        self.health >= Health::Lost
+    }
+
+    /// What a signal finds the running statement by.
+    pub(super) fn running_mark(&self) -> Option<Mark> {
+        let name = self.name.as_ref().filter(|_| self.claim.is_none());
+        self.mark.or(name.map(|(mark, _)| *mark))
+    }
+}
+
+impl<D: Driver> Session<D> {
+    pub fn new(pool: &Arc<Pool<D>>, claim: Option<TransactionId>) -> Arc<Self> {
+        Arc::new(Session {
+            pool: Arc::clone(pool),
+            runtime: Runtime::current(D::BLOCKING),
+            state: Mutex::new(SessionState {
+                connection: None,
+                monitor: None,
+                health: Health::Clean,
+                user: None,
+                claim,
+                mark: None,
+                name: None,
+                query_only: false,
+                epoch: 0,
+                signals_on_their_way: 0,
+                cancel_reason: None,
+                waker: None,
+            }),
+            changed: Event::new(),
+        })
+    }
+
+    /// The caller's kept session on `pool` if it is in no transaction, otherwise a new one.
+    pub fn find(pool: &Arc<Pool<D>>, caller: &Caller, claim: Option<TransactionId>) -> Arc<Self> {
+        let Some(kept) = &caller.kept else {
+            return Session::new(pool, claim);
+        };
+        let suits = |session: &Arc<Self>| {
+            let mut state = session.state.lock();
+            let free = Arc::ptr_eq(&session.pool, pool) && state.claim.is_none();
+            if free {
+                state.claim = claim;
+            }
+            free
+        };
+        kept.find_or_keep(suits, || Session::new(pool, claim))
+    }
+
+    pub fn user(&self) -> Option<User> {
+        self.state.lock().user.clone()
+    }
+
+    pub fn degrade(&self, to: Health) {
+        let mut state = self.state.lock();
+        state.health = state.health.max(to);
+    }
+
+    /// The server has shown that user code left no transaction open.
+    pub fn note_nothing_open(&self) {
+        let mut state = self.state.lock();
+        if state.health == Health::MaybeOpen {
+            state.health = Health::Clean;
+        }
+    }
+
+    /// Lets a session that lost a connection before using it take another.
+    pub fn start_over(&self) {
+        self.state.lock().health = Health::Clean;
+    }
+
+    /// Tells the connection's hooks whose statements they see.
+    pub fn monitor_transaction<T: Monitored + 'static>(&self, transaction: Option<&Arc<T>>) {
+        if let Some(monitor) = &self.state.lock().monitor {
+            monitor.watch(transaction.map(|it| Arc::downgrade(it) as _));
+        }
+    }
+
+    pub fn release_claim(&self, transaction: TransactionId) {
+        let mut state = self.state.lock();
+        if state.claim.take_if(|it| *it == transaction).is_some() {
+            state.monitor.as_ref().inspect(|it| it.watch(None));
+        }
+    }
+
+    /// Loses the connection, and ends any wait for the answer to our own SQL.
+    pub(super) fn sever(&self) {
+        self.degrade(Health::Severed);
+        let waker = self.state.lock().waker.take();
+        waker.into_iter().for_each(Waker::wake);
+    }
+
+    pub(super) fn poll_severed(&self, cx: &mut Context<'_>) -> Poll<()> {
+        let mut state = self.state.lock();
+        if state.health == Health::Severed {
+            return Poll::Ready(());
+        }
+        if !(state.waker.as_ref()).is_some_and(|it| it.will_wake(cx.waker())) {
+            state.waker = Some(cx.waker().clone());
+        }
+        Poll::Pending
+    }
+
+    pub(super) fn discard(&self, connection: Option<D::Connection>) {
+        if let Some(connection) = connection {
+            self.runtime.enter(|| self.pool.driver.discard(connection));
+        }
+    }
+}
+
+impl<D: Driver> KeptConnection for Session<D> {
+    fn abandon(&self) {
+        self.degrade(Health::Disposable);
+    }
+}

@@ -1,0 +1,386 @@
+//! What each database must say about itself.
+
+use std::time::Duration;
+
+use txn_core::Isolation;
+use txn_core::two_phase::{BranchId, Decision};
+
+use super::decisions::{Layout, marker_id};
+use super::kind::Row;
+use crate::support::SqlError;
+
+/// What an error does to the open transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Effect {
+    /// Only the statement failed.
+    None,
+    /// Possibly that of [`Scope`](Self::Scope): the driver may have hidden a server error.
+    Unknown,
+    /// Nothing can commit until the innermost savepoint is rolled back to.
+    Scope,
+    /// As [`Scope`](Self::Scope): the statement would have ended the transaction.
+    RefusedEnding,
+    /// As [`Scope`](Self::Scope), and another attempt may succeed.
+    LockTimeout,
+    /// The transaction is lost, and another attempt may succeed.
+    Conflict,
+    /// The transaction is lost.
+    Transaction,
+    /// The connection is lost.
+    Connection,
+}
+
+/// Something that an error can show.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fact {
+    /// The commit that failed with it did not happen. Any other failed commit is in doubt.
+    NotCommitted,
+    /// The statement was cancelled.
+    Cancelled,
+    /// A rollback failed only because there was nothing left to roll back.
+    NothingToRollBack,
+    /// A savepoint, or the transaction around it, is gone.
+    MissingSavepoint,
+    /// It only repeats that an earlier statement failed.
+    Aftermath,
+    RefusedWrite,
+    NotSerializable,
+    /// The statement cannot run in a transaction.
+    NeedsNoTransaction,
+    /// A transaction is open.
+    InTransaction,
+    /// The server lacks something that [`Begin::plainly`] does without.
+    Unsupported,
+    Duplicate,
+    /// No prepared branch has that id.
+    NoSuchBranch,
+    /// Another session is finishing the prepared branch.
+    BusyBranch,
+    /// The prepared branch wrote nothing, so there was nothing to finish.
+    EmptyBranch,
+    /// The prepared branch belongs to another role.
+    ForeignBranch,
+}
+
+/// How a branch begins.
+#[derive(Clone, Copy)]
+pub(crate) struct Begin<'a> {
+    pub isolation: Isolation,
+    pub read_only: bool,
+    /// The quoted XA id, if it is an XA transaction.
+    pub xid: Option<&'a str>,
+    /// Whether to use only what every server of the kind has.
+    pub plainly: bool,
+    /// Whether we may close the connection in mid-statement, which a blocking driver cannot.
+    pub may_hang_up: bool,
+    /// Whether to leave something behind that lasts only as long as the transaction.
+    pub leaves_witness: bool,
+    /// Whether to select an [`Identity`] as well.
+    pub identifies: bool,
+    /// Whether the first statement would take PostgreSQL's snapshot anyway.
+    pub snapshot_follows: bool,
+    /// Whether to select PostgreSQL's id for the transaction, which makes it count as a writer.
+    pub asks_receipt: bool,
+}
+
+impl Begin<'_> {
+    pub const BARE: Begin<'static> = Begin {
+        isolation: Isolation::Unspecified,
+        read_only: false,
+        xid: None,
+        plainly: false,
+        may_hang_up: false,
+        leaves_witness: false,
+        identifies: false,
+        snapshot_follows: false,
+        asks_receipt: false,
+    };
+}
+
+/// How a branch commits without a coordinator's prepare.
+#[derive(Clone, Copy)]
+pub(crate) struct Commit<'a> {
+    pub xid: Option<&'a str>,
+    /// Whether a statement may have failed.
+    pub may_have_failed: bool,
+    pub has_binary_log: bool,
+}
+
+/// A number that the server works out for our session or transaction, and that no other has: not
+/// on another server, not after a restart, and not when a pooler has passed the session on.
+pub(crate) type Mark = u64;
+
+/// What a server says of itself and of us.
+#[derive(Default)]
+pub(crate) struct Identity {
+    pub mark: Option<Mark>,
+    /// The application's own limit on a statement's time, if the dialect needs it. Zero is none.
+    pub time_limit: Option<Duration>,
+    pub receipt: Option<u64>,
+    /// The `server_id` of a MariaDB, and whether it has a binary log.
+    pub binary_log: Option<(u64, bool)>,
+}
+
+/// What a signal does to the marked session.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Signal {
+    Cancel,
+    Terminate,
+}
+
+/// A change to the limit on a statement's time.
+#[derive(Clone, Copy)]
+pub(crate) struct TimeLimit {
+    /// `None` goes back to the application's own.
+    pub limit: Option<Duration>,
+    /// See [`Identity::time_limit`].
+    pub own: Duration,
+    /// Whether the transaction has changed the limit before.
+    pub is_first: bool,
+}
+
+/// A query that has a row if a database is unfit for two-phase commit, and what to say then.
+pub(crate) struct Requirement {
+    pub unmet: &'static str,
+    pub message: &'static str,
+    pub is_only_a_warning: bool,
+}
+
+/// What a test sandbox needs of a server.
+pub(crate) struct SandboxRules {
+    /// Begins the test's one transaction, given whether it may use XA.
+    pub begin: fn(bool) -> String,
+    pub requirement: Option<Requirement>,
+    /// A query whose rows have a name, a count of scans if it `sees_tables`, and one of written rows.
+    pub activity: &'static str,
+    pub sees_tables: bool,
+    /// A query that has a row if an `INSERT` can read more than its text says.
+    pub inserts_read: Option<&'static str>,
+    pub deferred: Option<Deferred>,
+    /// Makes the rest of a savepoint read-only.
+    pub read_only: Option<&'static str>,
+    pub keeps_snapshot: fn(Isolation) -> bool,
+    /// Whether plain reads take shared locks.
+    pub reads_lock: fn(Isolation) -> bool,
+}
+
+/// Constraints that are checked at the commit.
+pub(crate) struct Deferred {
+    /// A query that has a row if the schema has any.
+    pub any: &'static str,
+    /// Runs the checks that a commit would, and leaves them deferred.
+    pub check: &'static str,
+}
+
+/// What every database has.
+pub(crate) trait Rules: Sync {
+    /// The effect of the database's error `code`.
+    fn effect(&self, code: &str, error: &SqlError) -> Effect;
+
+    fn says(&self, error: &SqlError, fact: Fact) -> bool;
+
+    /// Whether any failed statement leaves the transaction refusing all others.
+    fn errors_abort(&self) -> bool {
+        false
+    }
+
+    /// Whether transactions are XA transactions, where the server and the handle allow it.
+    fn has_xa(&self) -> bool {
+        false
+    }
+
+    fn replicas_are_serializable(&self) -> bool {
+        true
+    }
+
+    /// One round trip.
+    fn begin(&self, begin: Begin<'_>) -> String;
+
+    fn commit(&self, commit: Commit<'_>) -> String;
+
+    /// Ways to roll back, to be tried in turn.
+    fn rollbacks(&self, _xid: Option<&str>) -> Vec<String> {
+        vec!["ROLLBACK".to_owned()]
+    }
+
+    /// Whether a rollback fails once the transaction has committed, so that its success is proof.
+    fn rollback_is_proof(&self, xid: Option<&str>) -> bool;
+
+    /// Ends any transaction that a borrower left open.
+    fn reset(&self) -> &'static str;
+
+    /// Statements to send one by one, and the last one's rows if they ran in a transaction. They
+    /// may also tell by failing.
+    fn transaction_probe(&self) -> (&'static [&'static str], Option<&'static [&'static str]>);
+
+    /// SQL that succeeds, with these values, only while [`Begin::leaves_witness`] holds.
+    fn witness(&self) -> Option<(&'static str, &'static [&'static str])> {
+        None
+    }
+
+    /// A query for counts that change if hidden statements try to end the transaction.
+    fn ending_counts(&self, _has_xa: bool) -> Option<&'static str> {
+        None
+    }
+
+    /// Any text as a literal, whatever the session takes a backslash for.
+    fn literal(&self, text: &str) -> String;
+
+    fn requirements(&self) -> &'static [Requirement];
+
+    /// A query for one row, and how that becomes the layout.
+    fn layout(&self) -> (&'static str, fn(&[String]) -> Layout);
+
+    /// Begins a transaction of recovery's own, which is durable and waits only briefly for locks.
+    fn begin_recovery(&self) -> &'static str;
+
+    /// The type that a number is cast to, to be read as text.
+    fn text_type(&self) -> &'static str {
+        "TEXT"
+    }
+
+    /// Inserts the decision into the holder's open transaction, whatever its body did to the session.
+    fn record(&self, layout: &Layout, decision: &Decision) -> String {
+        layout.insert_decision(decision)
+    }
+
+    fn delete_decisions(&self, layout: &Layout, ids: &[String]) -> String {
+        layout.delete(ids)
+    }
+
+    /// Deletes a row that this transaction has just inserted, or fails.
+    fn take_back(&self, layout: &Layout, id: String) -> String {
+        layout.delete(&[id])
+    }
+
+    /// A write that leaves nothing behind but a lock, until its transaction ends.
+    fn touch_marker(&self, layout: &Layout, receipt: u64) -> String {
+        let delete = self.take_back(layout, marker_id(receipt));
+        format!("{};{delete}", layout.insert_markers(&[receipt]))
+    }
+}
+
+/// What a database with a server has besides.
+pub(crate) trait ServerRules: Rules {
+    /// Whether a mark lasts as long as the connection, rather than one transaction.
+    fn marks_sessions(&self) -> bool;
+
+    /// A query for an [`Identity`]. On PostgreSQL it takes the snapshot.
+    fn identify(&self) -> &'static str;
+
+    /// For a driver whose scripts give no rows: a query for the identity that `begin` selected.
+    fn recall_identity(&self) -> &'static str {
+        self.identify()
+    }
+
+    fn read_identity(&self, values: &[&str]) -> Identity;
+
+    /// If transactions are marked: a query that marks the session instead, for autocommitted work.
+    fn name_session(&self, _mark: Mark) -> Option<String> {
+        None
+    }
+
+    /// Undoes [`name_session`](Self::name_session), given its first value.
+    fn unname_session(&self, _name: &str) -> Option<String> {
+        None
+    }
+
+    /// A query that has a row if this server has the mark.
+    fn find(&self, mark: Mark) -> String;
+
+    /// Does nothing on a server that lacks the mark.
+    fn signal(&self, mark: Mark, signal: Signal) -> String;
+
+    /// A query that has a row if the server seems to be at work on SQL of ours that was sent so
+    /// long ago.
+    fn sign_of_life(&self, mark: Option<Mark>, waited: Duration) -> Option<String>;
+
+    /// Whether a cancel between two statements of a script leaves it unanswered for ever.
+    fn drops_cancelled_scripts(&self) -> bool {
+        false
+    }
+
+    /// Queries to be tried in turn. Each row has a waiter's mark, a blocker's mark, `sure` unless
+    /// that is one of several candidates, and the age in microseconds of the blocker.
+    fn lock_waits(&self) -> &'static [&'static str];
+
+    /// A query that has a row if the session waits for a lock whose holder the server does not name.
+    fn anonymous_wait(&self, _mark: Mark) -> Option<String> {
+        None
+    }
+
+    /// Limits lock waits until the end of the transaction, or else until the second statement.
+    fn limit_lock_waits(&self, limit: Duration) -> (String, Option<&'static str>);
+
+    /// A query for [`Identity::time_limit`] alone, if that is needed. It takes no snapshot.
+    fn own_time_limit(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// Never allows more time than the application does.
+    fn limit_time(&self, change: TimeLimit) -> String;
+
+    /// Whether settings are undone by a rollback, and end with the transaction.
+    fn has_local_settings(&self) -> bool;
+
+    /// Whether others can see a commit that a synchronous standby does not have yet.
+    fn shows_unreplicated_commits(&self) -> bool {
+        false
+    }
+
+    fn sandbox(&self) -> &'static SandboxRules;
+
+    /// A script that fails as [`Fact::Unsupported`] if this server cannot prepare at all.
+    fn trial_branch(&self) -> Option<String> {
+        None
+    }
+
+    /// A query that has a row on a replica.
+    fn is_replica(&self) -> &'static str;
+
+    /// A query for the branch's receipt, or for `none` if it wrote nothing, if the server can tell.
+    fn receipt(&self, _has_written: bool) -> Option<&'static str> {
+        None
+    }
+
+    /// Prepares the branch, and gives the statement that puts its session back afterwards.
+    fn prepare(&self, layout: &Layout, branch: &BranchId, receipt: u64)
+    -> (String, Option<String>);
+
+    fn resolve(&self, layout: &Layout, branch: &BranchId, commit: bool) -> String;
+
+    /// If only its owner may finish a branch: a query for the statement that becomes that role.
+    fn become_owner(&self, _branch: &BranchId) -> Option<String> {
+        None
+    }
+
+    /// A query for the prepared branches, whose rows go to [`read_prepared`](Self::read_prepared).
+    fn prepared(&self) -> &'static str;
+
+    fn read_prepared(&self, layout: &Layout, row: Row) -> Option<String>;
+
+    /// If only its own session can finish a branch while that lasts: a query that has a row then.
+    fn is_owned(&self, _branch: &BranchId) -> Option<String> {
+        None
+    }
+
+    /// If the server remembers how transactions ended: a query with one word for each receipt.
+    fn fates(&self, _receipts: &[u64]) -> Option<String> {
+        None
+    }
+}
+
+/// The modes of `BEGIN` or `SET TRANSACTION`, on a server that gives `snapshot` as that level.
+pub(super) fn modes(begin: Begin<'_>, snapshot: &'static str) -> [&'static str; 3] {
+    let level = match begin.isolation {
+        Isolation::Unspecified if begin.read_only => return ["", "", " READ ONLY"],
+        Isolation::Unspecified => return [""; 3],
+        Isolation::ReadUncommitted => "READ UNCOMMITTED",
+        Isolation::ReadCommitted => "READ COMMITTED",
+        Isolation::RepeatableRead => "REPEATABLE READ",
+        Isolation::Snapshot => snapshot,
+        _ => "SERIALIZABLE",
+    };
+    let access = if begin.read_only { ", READ ONLY" } else { "" };
+    [" ISOLATION LEVEL ", level, access]
+}

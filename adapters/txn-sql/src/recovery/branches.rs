@@ -1,0 +1,149 @@
+//! Listing and finishing prepared branches, for recovery.
+
+use std::time::Duration;
+
+use txn_core::adapter::report;
+use txn_core::two_phase::{BranchId, BranchStore, Fate, Resolution};
+use txn_core::{BoxError, Error, ErrorKind};
+
+use super::store::Store;
+use crate::dialect::{Effect, Fact, ServerRules, marker_id};
+use crate::driver::Driver;
+use crate::support::SqlError;
+
+/// MariaDB lets others finish a branch a moment before InnoDB has let go of it. An `XA COMMIT` in
+/// that moment reports success, commits nothing, and hides the branch until the server restarts.
+/// So recovery waits this long after the owner's session has gone.
+const DETACH_TIME: Duration = Duration::from_millis(100);
+
+impl<D: Driver> BranchStore for Store<D> {
+    fn is_available(&self) -> Result<bool, BoxError> {
+        let (dialect, server) = (self.pool.dialect, self.server()?);
+        let Some(trial) = server.trial_branch() else {
+            return Ok(true);
+        };
+        match self.run(trial).and_then(|_| self.run(server.prepared())) {
+            Err(error) if dialect.says(&error, Fact::Unsupported) => Ok(false),
+            answer => Ok(answer.map(|_| true)?),
+        }
+    }
+
+    fn check(&self) -> Result<(), BoxError> {
+        self.prepared().map(drop)
+    }
+
+    fn prepared(&self) -> Result<Vec<String>, BoxError> {
+        let (server, layout) = (self.server()?, self.layout()?);
+        let rows = self.ask_primary(server.prepared())?.into_iter();
+        Ok(rows
+            .filter_map(|row| server.read_prepared(&layout, row))
+            .collect())
+    }
+
+    fn commit(&self, branch: &BranchId) -> Result<Resolution, BoxError> {
+        self.resolve(branch, true)
+    }
+
+    fn rollback(&self, branch: &BranchId) -> Result<Resolution, BoxError> {
+        self.resolve(branch, false)
+    }
+
+    fn fates(&self, receipts: &[u64]) -> Result<Vec<Fate>, BoxError> {
+        Ok(match self.server()?.fates(receipts) {
+            Some(query) => self.ask_fates(query)?,
+            None => self.fates_by_marker(receipts)?,
+        })
+    }
+}
+
+impl<D: Driver> Store<D> {
+    fn server(&self) -> Result<&'static dyn ServerRules, SqlError> {
+        (self.pool.dialect.server()).ok_or_else(|| SqlError::client("it cannot prepare"))
+    }
+
+    fn resolve(&self, branch: &BranchId, commit: bool) -> Result<Resolution, BoxError> {
+        let (dialect, server) = (self.pool.dialect, self.server()?);
+        if let Some(is_owned) = server.is_owned(branch) {
+            if !self.run(is_owned)?.is_empty() {
+                return Ok(Resolution::Busy);
+            }
+            std::thread::sleep(DETACH_TIME);
+        }
+        let statement = server.resolve(&*self.layout()?, branch, commit);
+        let Err(error) = self.run(&statement) else {
+            return Ok(Resolution::Done);
+        };
+        // Taking that role here would leave it on a session that a pooler gives to others.
+        if dialect.says(&error, Fact::ForeignBranch)
+            && let Some(query) = server.become_owner(branch)
+        {
+            let become_owner = self.run(query)?.concat().concat();
+            return Err(format!(
+                "{error}: another role prepared it; connect to that database, and run \
+                 `{become_owner}` and then `{statement}`"
+            )
+            .into());
+        }
+        match dialect.resolution(&error).ok_or(error)? {
+            // MariaDB says "unknown XID" of a branch whose connection is still open, too.
+            Resolution::NotFound if self.prepared()?.iter().any(|id| id == branch.as_str()) => {
+                Ok(Resolution::Busy)
+            }
+            resolution => Ok(resolution),
+        }
+    }
+
+    /// A PostgreSQL receipt is the branch's transaction id, whose outcome the server remembers.
+    fn ask_fates(&self, query: String) -> Result<Vec<Fate>, SqlError> {
+        let rows = self.ask_primary(query)?;
+        // Its decision is deleted on this answer.
+        self.await_replication()?;
+        let fate = |status: String| match &*status {
+            "committed" => Fate::Committed,
+            "aborted" => Fate::RolledBack,
+            "in progress" => Fate::Unfinished,
+            _ => Fate::Unknown,
+        };
+        Ok(rows.into_iter().flatten().map(fate).collect())
+    }
+
+    /// A MySQL branch inserts and deletes a marker row, which stays locked for as long as InnoDB
+    /// has the branch. So even one that the server has hidden keeps its decision.
+    fn fates_by_marker(&self, receipts: &[u64]) -> Result<Vec<Fate>, SqlError> {
+        let insert = self.layout()?.insert_markers(receipts);
+        let Err(error) = self.try_out(&insert) else {
+            self.hidden.lock().retain(|it| !receipts.contains(it));
+            return Ok(vec![Fate::Unknown; receipts.len()]);
+        };
+        // A branch has committed its marker, whose deletion was lost. The next pass will get through.
+        if self.pool.dialect.says(&error, Fact::Duplicate) {
+            let ids: Vec<_> = receipts.iter().copied().map(marker_id).collect();
+            let delete = (self.server()?).delete_decisions(&*self.layout()?, &ids);
+            self.run_committed(&delete)?;
+            return Ok(vec![Fate::Unfinished; receipts.len()]);
+        }
+        match (
+            self.pool.dialect.effect(&error),
+            receipts.split_at(receipts.len() / 2),
+        ) {
+            // Another pass is looking at the same markers.
+            (Effect::Conflict, _) => Ok(vec![Fate::Unfinished; receipts.len()]),
+            (Effect::LockTimeout, ([], _)) => {
+                let message = format!(
+                    "{} still holds a branch that it no longer lists; if this lasts, restart the \
+                     server, and recovery will finish the branch",
+                    self.pool.resource
+                );
+                let is_news = self.hidden.lock().insert(receipts[0]);
+                if is_news {
+                    report(&Error::new(ErrorKind::Resource, message));
+                }
+                Ok(vec![Fate::Unfinished])
+            }
+            (Effect::LockTimeout, (first, second)) => {
+                Ok([self.fates_by_marker(first)?, self.fates_by_marker(second)?].concat())
+            }
+            _ => Err(error),
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! The errors that this crate adds.
+
+use std::fmt::Display;
+
+use txn_core::{BoxError, Error, ErrorKind, Site, Transaction};
+
+pub(crate) const CONFLICT_ADVICE: &str = "the transaction conflicted with another; add `retry = N` \
+    to its root, or choose a weaker `isolation` than the default, which is serializable";
+
+pub(crate) const ENDING_ADVICE: &str = "DDL, `COMMIT` and `ROLLBACK` would end the transaction, even \
+    from a stored procedure; run them outside it, or in a `suppress` scope";
+
+pub(crate) fn conflict(cause: impl Into<BoxError>) -> Error {
+    Error::with_cause(ErrorKind::Conflict, CONFLICT_ADVICE, cause)
+}
+
+pub(crate) fn failed(what: &str, cause: impl Into<BoxError>) -> Error {
+    Error::with_cause(ErrorKind::Resource, what, cause)
+}
+
+pub(crate) fn misuse(message: &str) -> Error {
+    Error::new(ErrorKind::Misuse, message)
+}
+
+pub(crate) fn connection_lost() -> Error {
+    Error::new(
+        ErrorKind::Resource,
+        "the connection was lost, and its transaction and session state with it",
+    )
+}
+
+pub(crate) fn no_answer(database: &dyn Display) -> Error {
+    let message = format!("{database} did not answer in time, so its connection was closed");
+    Error::new(ErrorKind::Resource, message)
+}
+
+pub(crate) fn strict(database: &dyn Display) -> Error {
+    let message = format!(
+        "the handle to {database} is strict, and there is no transaction; use it from a \
+         `#[transactional]` function"
+    );
+    Error::new(ErrorKind::NoTransaction, message)
+}
+
+pub(crate) fn rolled_back_by_sqlite() -> Error {
+    Error::new(
+        ErrorKind::Resource,
+        "SQLite rolled the transaction back by itself after a statement failed, as it does for \
+         `OR ROLLBACK`, `RAISE(ROLLBACK)`, an interrupt or a full disk",
+    )
+}
+
+pub(crate) fn suspended_here() -> Error {
+    misuse(
+        "this connection belongs to a transaction that is suspended here; take the connection \
+         again inside the scope",
+    )
+}
+
+pub(crate) fn still_lent() -> Error {
+    misuse(
+        "the connection is still borrowed through a guard; drop the guard before other code uses \
+         the database, a `nested` scope starts or the scope ends",
+    )
+}
+
+pub(crate) fn ended() -> Error {
+    Error::new(
+        ErrorKind::Ended,
+        "this connection belongs to a transaction that has ended; take the connection again",
+    )
+}
+
+pub(crate) fn own_transaction_control() -> Error {
+    misuse(
+        "the statement would begin or end a transaction behind the scope's back; return `Ok` or \
+         `Err` to commit or roll back, and use a `nested` scope for a savepoint",
+    )
+}
+
+/// Dooms the scope as XA's refusal does, or a body that ignores a refused `ROLLBACK` would commit.
+pub(crate) fn refuse_ending(transaction: &Transaction) -> Error {
+    let error = misuse(ENDING_ADVICE);
+    transaction.abort_scope(error.clone());
+    error
+}
+
+pub(crate) fn breach() -> Error {
+    Error::new(
+        ErrorKind::InDoubt,
+        "a script, a procedure or code that borrowed the connection ended the transaction itself, \
+         so part of the work may be committed; remove its `COMMIT`, `ROLLBACK` or DDL, and check \
+         the data",
+    )
+}
+
+pub(crate) fn ended_by_script() -> Error {
+    misuse(
+        "a script or a procedure ended the transaction, or hid the error that did, and committed \
+         nothing; return `Ok` or `Err` to commit or roll back, and use a `nested` scope for a savepoint",
+    )
+}
+
+pub(crate) fn unjudged() -> Error {
+    Error::new(
+        ErrorKind::InDoubt,
+        "the transaction was lost before the server could say whether a script or a procedure had \
+         committed part of it; check the data",
+    )
+}
+
+pub(crate) fn cannot_prepare_without_xa(database: &dyn Display) -> Error {
+    let message = format!(
+        "{database} is used without XA, and so cannot prepare; give the coordinator the handle \
+         from `without_xa`, so that this database decides, or use `requires_new` for it"
+    );
+    Error::new(ErrorKind::CannotPromote, message)
+}
+
+pub(crate) fn stream_too_large(limit: usize) -> Error {
+    let message = format!(
+        "another statement needed the connection while a row stream was open, and the rest of the \
+         stream takes more than {limit} bytes; read the rows by paging or through a cursor, finish \
+         the stream first, or raise `with_stream_limit`"
+    );
+    Error::new(ErrorKind::Misuse, message)
+}
+
+pub(crate) fn left_open_by_script() -> Error {
+    misuse(
+        "the script or procedure left a transaction of its own open, or autocommit off, and its \
+         uncommitted work was rolled back; end it with `COMMIT`, or use `#[transactional]`",
+    )
+}
+
+pub(crate) fn taken_too_early() -> Error {
+    misuse(
+        "this connection was taken before the transaction began, so its statements would not be \
+         part of it; take the connection inside the scope",
+    )
+}
+
+pub(crate) fn autocommitted() -> Error {
+    let message = "a statement ran outside the transaction, and may be committed";
+    Error::with_cause(ErrorKind::InDoubt, message, taken_too_early())
+}
+
+pub(crate) fn left_open() -> Error {
+    misuse(
+        "an earlier script, procedure or guard left a transaction of its own open on the kept \
+         connection, which was closed to roll it back; end such a transaction where it begins, or \
+         use `#[transactional]`",
+    )
+}
+
+pub(crate) fn self_deadlock(waiter: Option<Site>, holder: Site, database: &dyn Display) -> Error {
+    let waiter = waiter.map_or_else(|| "this code".to_owned(), |site| site.to_string());
+    let message = format!(
+        "{waiter} needs a lock on {database} that {holder} holds, and that scope is suspended \
+         until this one returns; join its transaction, do this work first or in `after_commit`, \
+         or keep the data in another database"
+    );
+    Error::new(ErrorKind::SelfDeadlock, message)
+}

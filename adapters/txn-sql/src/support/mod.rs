@@ -1,0 +1,21 @@
+//! Errors, background work and limited waits. Nothing here knows a database.
+
+mod carrier;
+pub(crate) mod error;
+pub(crate) mod helper_thread;
+mod job;
+mod runtime;
+mod sql_error;
+
+pub use self::carrier::Carrier;
+pub(crate) use self::job::Control;
+pub use self::job::{Output, Running};
+pub(crate) use self::runtime::{CLEANUP_LIMIT, Runtime, boxed, until, within};
+pub(crate) use self::sql_error::Origin;
+pub use self::sql_error::SqlError;
+
+/// A number that no other call is likely to return, in any process.
+pub(crate) fn unique_number() -> u64 {
+    use std::hash::{BuildHasher, RandomState};
+    RandomState::new().hash_one(())
+}
