@@ -1,18 +1,21 @@
 import bitronix.tm.*;
 import bitronix.tm.resource.jdbc.PoolingDataSource;
+import com.sun.management.OperatingSystemMXBean;
 import java.io.*;
+import java.lang.management.ManagementFactory;
 import java.net.URI;
 import java.sql.*;
 import java.util.*;
 import java.util.concurrent.*;
+import java.util.concurrent.atomic.AtomicLong;
 
 /**
  * One UPDATE in each of two databases, in a Bitronix transaction. Each thread has its own row.
  *
  *   BitronixBench JOURNAL_DIR POOL_SIZE URL URL
  *
- * Each line of input, `THREADS NANOSECONDS`, runs a sample. The line that answers it has three
- * numbers for each thread: its commits, and when its last and its last but one ended.
+ * Each line of input, `THREADS COMMITS`, runs a batch. The line that answers it has the nanoseconds
+ * until that many commits were done, the nanoseconds of CPU time used, and each thread's commits.
  */
 public class BitronixBench {
     static PoolingDataSource connect(URI url, int size) {
@@ -38,25 +41,26 @@ public class BitronixBench {
         manager.commit();
     }
 
-    static String sample(ExecutorService pool, BitronixTransactionManager manager, List<PoolingDataSource> sources,
-            int threads, long window) throws Exception {
-        long start = System.nanoTime();
-        List<Callable<String>> jobs = new ArrayList<>();
+    static String batch(ExecutorService pool, BitronixTransactionManager manager, List<PoolingDataSource> sources,
+            int threads, long goal) throws Exception {
+        OperatingSystemMXBean system = ManagementFactory.getPlatformMXBean(OperatingSystemMXBean.class);
+        AtomicLong done = new AtomicLong(), elapsed = new AtomicLong();
+        long cpu = system.getProcessCpuTime(), start = System.nanoTime();
+        List<Callable<Long>> jobs = new ArrayList<>();
         for (int t = 0; t < threads; t++) {
             int row = t;
             jobs.add(() -> {
-                long commits = 0, last = 0, lastButOne = 0;
-                for (; last < window; commits++) {
+                long commits = 0;
+                for (; done.get() < goal; commits++) {
                     commit(manager, sources, row);
-                    lastButOne = last;
-                    last = System.nanoTime() - start;
+                    if (done.incrementAndGet() == goal) elapsed.set(System.nanoTime() - start);
                 }
-                return commits + " " + last + " " + lastButOne;
+                return commits;
             });
         }
-        StringJoiner answer = new StringJoiner(" ");
-        for (Future<String> job : pool.invokeAll(jobs)) answer.add(job.get());
-        return answer.toString();
+        StringJoiner commits = new StringJoiner(" ");
+        for (Future<Long> job : pool.invokeAll(jobs)) commits.add(job.get().toString());
+        return elapsed + " " + (system.getProcessCpuTime() - cpu) + " " + commits;
     }
 
     public static void main(String[] a) throws Exception {
@@ -77,7 +81,7 @@ public class BitronixBench {
         try (BufferedReader orders = new BufferedReader(new InputStreamReader(System.in))) {
             for (String order; (order = orders.readLine()) != null; ) {
                 String[] words = order.split(" ");
-                System.out.println(sample(pool, manager, sources, Integer.parseInt(words[0]), Long.parseLong(words[1])));
+                System.out.println(batch(pool, manager, sources, Integer.parseInt(words[0]), Long.parseLong(words[1])));
             }
         } finally {
             pool.shutdownNow();

@@ -3,6 +3,7 @@
 pub mod calls;
 mod counted;
 pub mod growth;
+pub mod no_io;
 
 /// Called with the part of a workload that is to be measured, which it runs once.
 pub type Meter<'a> = &'a mut dyn FnMut(&mut dyn FnMut());
@@ -18,7 +19,8 @@ pub struct Work {
 
 /// The workload called `name`.
 pub fn find(name: &str) -> Option<Work> {
-    let mut all = [calls::ALL, growth::GROWING, growth::REPEATING]
+    let no_io = no_io::ALL.as_flattened();
+    let mut all = [calls::ALL, growth::GROWING, growth::REPEATING, no_io]
         .into_iter()
         .flatten();
     all.find(|work| work.name == name).copied()

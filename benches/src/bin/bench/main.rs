@@ -3,6 +3,7 @@
 mod heap;
 mod machine;
 mod options;
+mod overhead;
 mod programs;
 mod samples;
 mod scaling;
@@ -22,10 +23,15 @@ type Section = fn(&Options, &mut Table);
 
 const SECTIONS: &[(&str, Section)] = &[
     ("scopes", scopes::run),
+    ("overhead", overhead::run),
     #[cfg(feature = "sql")]
-    ("databases", sql::databases::run),
+    ("databases", sql::sections::databases),
     #[cfg(feature = "sql")]
-    ("two-phase", sql::two_phase::run),
+    ("latency", sql::sections::latency),
+    #[cfg(feature = "sql")]
+    ("statements", sql::sections::statements),
+    #[cfg(feature = "sql")]
+    ("two-phase", sql::sections::two_phase),
     ("sizes", sizes::run),
     ("scaling", scaling::run),
 ];
@@ -59,6 +65,6 @@ fn main() -> ExitCode {
         return ExitCode::from(2);
     }
     let seconds = started.elapsed().as_secs();
-    println!("\n{}, in {seconds} s.", table.score());
+    println!("\n{}Took {seconds} s.", table.score());
     ExitCode::SUCCESS
 }

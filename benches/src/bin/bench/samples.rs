@@ -2,9 +2,16 @@
 
 use std::time::{Duration, Instant};
 
+use rustix::time::{ClockId, clock_gettime};
 use txn_benches::Work;
 
-use crate::options::Party::{self, Ours, Theirs};
+use self::Party::{Ours, Theirs};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Party {
+    Ours,
+    Theirs,
+}
 
 /// A figure and its quartiles.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -59,6 +66,29 @@ impl Pairs {
     }
 }
 
+/// Samples each of `sides` once a round, and gives the samples by side. Each round starts one side
+/// later than the last, so that a drift hits all alike.
+pub fn interleave<S, T>(
+    sides: &[S],
+    rounds: usize,
+    mut sample: impl FnMut(&S) -> T,
+) -> Vec<Vec<T>> {
+    let mut samples: Vec<_> = sides.iter().map(|_| Vec::new()).collect();
+    for round in 0..rounds {
+        for place in 0..sides.len() {
+            let at = (round + place) % sides.len();
+            samples[at].push(sample(&sides[at]));
+        }
+    }
+    samples
+}
+
+/// The CPU time that this process has used, on all its threads and in the kernel.
+pub fn cpu_time() -> Duration {
+    let time = clock_gettime(ClockId::ProcessCPUTime);
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
 /// How long the measured part of `work` takes.
 pub fn seconds(work: Work, size: usize) -> f64 {
     let mut elapsed = None;
@@ -78,6 +108,13 @@ mod tests {
     fn quartiles_lie_between_samples() {
         let Spread { low, middle, high } = Spread::of([4.0, 1.0, 3.0, 2.0]);
         assert_eq!([low, middle, high], [1.75, 2.5, 3.25]);
+    }
+
+    #[test]
+    fn each_side_takes_each_place_in_turn() {
+        let mut clock = 0..;
+        let samples = interleave(&['a', 'b', 'c'], 3, |_| clock.next().unwrap());
+        assert_eq!(samples, [[0, 5, 7], [1, 3, 8], [2, 4, 6]]);
     }
 
     #[test]

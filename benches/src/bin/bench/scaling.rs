@@ -4,8 +4,8 @@ use txn_benches::Work;
 use txn_benches::growth::{GROWING, REPEATING, with_deep_stack};
 
 use crate::heap;
-use crate::options::{Options, Party};
-use crate::samples::{Pairs, Spread, seconds};
+use crate::options::Options;
+use crate::samples::{Pairs, Party, Spread, seconds};
 use crate::table::{Figure, Row, Table, Target, number};
 
 const SMALL: usize = 1000;

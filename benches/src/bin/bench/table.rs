@@ -5,8 +5,6 @@ use crate::samples::{Pairs, Spread, median};
 #[derive(Clone, Copy, Debug)]
 pub enum Target {
     AtLeast(f64),
-    #[cfg_attr(not(feature = "sql"), allow(dead_code))]
-    Above(f64),
     AtMost(f64),
 }
 
@@ -14,7 +12,6 @@ impl Target {
     fn is_met_by(self, figure: f64) -> bool {
         match self {
             Target::AtLeast(bound) => figure >= bound,
-            Target::Above(bound) => figure > bound,
             Target::AtMost(bound) => figure <= bound,
         }
     }
@@ -22,7 +19,6 @@ impl Target {
     fn show(self, unit: &str) -> String {
         match self {
             Target::AtLeast(bound) => format!("≥ {bound}{unit}"),
-            Target::Above(bound) => format!("> {bound}{unit}"),
             Target::AtMost(bound) => format!("≤ {bound}{unit}"),
         }
     }
@@ -99,10 +95,17 @@ pub fn number(value: f64) -> String {
     format!("{value:.decimals$}")
 }
 
+/// A median with its unit, and its quartiles in brackets.
+pub fn with_quartiles(spread: Spread, unit: &str) -> String {
+    let [low, middle, high] = [spread.low, spread.middle, spread.high].map(number);
+    format!("{middle}{unit} ({low}–{high})")
+}
+
 #[derive(Default)]
 pub struct Table {
     /// Held back until the first row, since a filter may leave a section with none.
     heading: Option<String>,
+    /// One for each row.
     verdicts: Vec<Option<bool>>,
 }
 
@@ -118,30 +121,55 @@ impl Table {
     }
 
     pub fn add(&mut self, row: Row) {
+        self.verdicts.push(row.is_met());
+        self.print(&COLUMNS, row.cells());
+    }
+
+    /// Adds a row with no target. All rows of a section must have the same columns.
+    pub fn add_cells<const N: usize>(&mut self, columns: &[Column; N], cells: [String; N]) {
+        self.verdicts.push(None);
+        self.print(columns, cells);
+    }
+
+    fn print<const N: usize>(&mut self, columns: &[Column; N], cells: [String; N]) {
         if let Some(heading) = self.heading.take() {
             print!("{heading}");
-            print_line("Work,Ours,Theirs,Result,Quartiles,Target,Verdict".split(','));
-            print_line(WIDTHS.map(|width| "-".repeat(width)));
+            print_line(columns, columns.map(|(title, _)| title.into()));
+            print_line(columns, columns.map(|(_, width)| "-".repeat(width)));
         }
-        self.verdicts.push(row.is_met());
-        print_line(row.cells());
+        print_line(columns, cells);
     }
 
     pub fn is_empty(&self) -> bool {
         self.verdicts.is_empty()
     }
 
+    /// A sentence on the targets, if any row had one.
     pub fn score(&self) -> String {
         let count = |met| self.verdicts.iter().filter(|&&it| it == Some(met)).count();
-        format!("Targets: {} met, {} missed", count(true), count(false))
+        match (count(true), count(false)) {
+            (0, 0) => String::new(),
+            (met, missed) => format!("Targets: {met} met, {missed} missed. "),
+        }
     }
 }
 
-const WIDTHS: [usize; 7] = [50, 10, 22, 8, 11, 8, 7];
+/// A title and a width.
+pub type Column = (&'static str, usize);
 
-fn print_line(cells: impl IntoIterator<Item = impl AsRef<str>>) {
-    for (cell, width) in cells.into_iter().zip(WIDTHS) {
-        print!("| {:width$} ", cell.as_ref());
+const COLUMNS: [Column; 7] = [
+    ("Work", 50),
+    ("Ours", 10),
+    ("Theirs", 22),
+    ("Result", 8),
+    ("Quartiles", 11),
+    ("Target", 8),
+    ("Verdict", 7),
+];
+
+fn print_line<const N: usize>(columns: &[Column; N], cells: [String; N]) {
+    for (cell, &(_, width)) in cells.iter().zip(columns) {
+        print!("| {cell:width$} ");
     }
     println!("|");
 }
@@ -168,7 +196,6 @@ mod tests {
         let ratio = |middle| Figure::Ratio(Spread::of([0.0, middle, 9.0]));
         assert_eq!(verdict(ratio(0.96999), Target::AtLeast(0.97)), "MISSED");
         assert_eq!(verdict(ratio(0.97), Target::AtLeast(0.97)), "met");
-        assert_eq!(verdict(ratio(1.0), Target::Above(1.0)), "MISSED");
         assert_eq!(verdict(ratio(1.001), Target::AtMost(1.0)), "MISSED");
         assert_eq!(verdict(Figure::Unknown, Target::AtMost(1.0)), "");
     }

@@ -7,8 +7,8 @@ use std::time::Instant;
 use txn_benches::{Work, calls};
 
 use super::calls_in_a_sample;
-use crate::options::{Options, Party};
-use crate::samples::Pairs;
+use crate::options::Options;
+use crate::samples::{Pairs, Party};
 use crate::table::{Row, Table, Target};
 
 pub fn run(options: &Options, table: &mut Table) {

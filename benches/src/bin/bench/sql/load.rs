@@ -1,166 +1,189 @@
-//! Clients that run one kind of transaction over and over.
+//! One batch: clients that run one kind of transaction over and over.
 
 use std::fmt::Debug;
-use std::pin::Pin;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Barrier, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Handle;
 
-use super::bitronix::Bitronix;
-use super::store::{CLIENTS, Engine};
-use crate::options::{Options, Party};
-use crate::samples::Pairs;
-use crate::table::{Row, Target};
+use super::store::CLIENTS;
+use crate::options::Options;
+use crate::samples::cpu_time;
 
-type Boxed = Pin<Box<dyn Future<Output = ()> + Send>>;
+/// The transactions in a batch, for each client.
+pub const BATCH: u64 = 40;
 
-/// One way to run a transaction, given the client's number.
-pub enum Side {
-    Threads(Box<dyn Fn(i32) + Sync>),
-    Tasks(Arc<dyn Fn(i32) -> Boxed + Send + Sync>),
-    Bitronix(Arc<Bitronix>),
+#[derive(Clone, Copy)]
+pub struct Load {
+    pub clients: i32,
+    /// In each transaction, on each database.
+    pub updates: usize,
 }
 
-impl Side {
-    pub fn threads<E: Debug>(commit: impl Fn(i32) -> Result<(), E> + Sync + 'static) -> Side {
-        Side::Threads(Box::new(move |client| commit(client).unwrap()))
+impl Load {
+    /// The commit at which the clock stops. Waiting for those still under way would mostly time
+    /// SQLite's blocked writers, which sleep for up to 100 ms.
+    pub fn goal(self) -> u64 {
+        BATCH * self.clients as u64
     }
 
-    pub fn tasks<S, F, E>(state: S, commit: fn(Arc<S>, i32) -> F) -> Side
-    where
-        S: Send + Sync + 'static,
-        F: Future<Output = Result<(), E>> + Send + 'static,
-        E: Debug,
-    {
-        let state = Arc::new(state);
-        Side::Tasks(Arc::new(move |client| {
-            let state = state.clone();
-            Box::pin(async move { commit(state, client).await.unwrap() })
-        }))
-    }
-
-    fn run(&self, clients: i32, window: Duration) -> Vec<Tally> {
-        match self {
-            Side::Threads(commit) => on_threads(commit, clients, window),
-            Side::Tasks(commit) => on_tasks(commit, clients, window),
-            Side::Bitronix(peer) => peer.run(clients, window),
-        }
+    pub fn client(self, number: i32) -> Client {
+        let updates = self.updates;
+        Client { number, updates }
     }
 }
 
-/// What one client did in a sample. Its last commit is the only one that ends after the window.
-#[derive(Default)]
-pub struct Tally {
-    pub commits: u64,
-    pub last: Duration,
-    pub last_but_one: Duration,
+#[derive(Clone, Copy)]
+pub struct Client {
+    number: i32,
+    updates: usize,
 }
 
-impl Tally {
-    fn count(&mut self, started: Instant) {
-        self.commits += 1;
-        self.last_but_one = std::mem::replace(&mut self.last, started.elapsed());
+impl Client {
+    pub fn index(self) -> usize {
+        self.number as usize
+    }
+
+    /// The rows that one transaction updates. No other client touches them.
+    pub fn rows(self) -> impl Iterator<Item = i32> {
+        let own = [self.number, self.number + CLIENTS];
+        own.into_iter().cycle().take(self.updates)
     }
 }
 
-fn on_threads(commit: &(dyn Fn(i32) + Sync), clients: i32, window: Duration) -> Vec<Tally> {
-    let (ready, started) = (Barrier::new(clients as usize), OnceLock::new());
-    let run = &|client| {
-        ready.wait();
-        let (started, mut tally) = (*started.get_or_init(Instant::now), Tally::default());
-        while tally.last < window {
-            commit(client);
-            tally.count(started);
-        }
-        tally
-    };
-    thread::scope(|scope| {
-        let spawn = |client| scope.spawn(move || run(client));
-        let threads: Vec<_> = (0..clients).map(spawn).collect();
-        threads.into_iter().map(|it| it.join().unwrap()).collect()
-    })
+pub struct Batch {
+    /// Until the goal was reached.
+    pub elapsed: Duration,
+    /// Of the client's process, for all the commits.
+    pub cpu: Duration,
+    /// By client.
+    pub commits: Vec<u64>,
 }
 
-fn on_tasks(
-    commit: &Arc<dyn Fn(i32) -> Boxed + Send + Sync>,
-    clients: i32,
-    window: Duration,
-) -> Vec<Tally> {
-    let started = Instant::now();
-    let spawn = |client| {
-        let (commit, mut tally) = (commit.clone(), Tally::default());
-        tokio::spawn(async move {
-            while tally.last < window {
-                commit(client).await;
-                tally.count(started);
+/// One way to run a transaction.
+pub trait Side {
+    fn run(&self, load: Load) -> Batch;
+
+    /// Whatever it needs beyond a first batch to reach its speed.
+    fn warm_up(&self, _: &Options) {}
+
+    /// Checks that it has left nothing unfinished.
+    fn assert_settled(&self) {}
+}
+
+/// A side whose clients are threads.
+pub fn threads<E: Debug>(
+    commit: impl Fn(Client) -> Result<(), E> + Sync + 'static,
+) -> Box<dyn Side> {
+    Box::new(Threads(move |client| commit(client).unwrap()))
+}
+
+/// A side whose clients are tokio tasks.
+pub fn tasks<S, F, E>(state: S, commit: fn(Arc<S>, Client) -> F) -> Box<dyn Side>
+where
+    S: Send + Sync + 'static,
+    F: Future<Output = Result<(), E>> + Send + 'static,
+    E: Debug + 'static,
+{
+    let state = Arc::new(state);
+    Box::new(Tasks { state, commit })
+}
+
+struct Threads<C>(C);
+
+impl<C: Fn(Client) + Sync> Side for Threads<C> {
+    fn run(&self, load: Load) -> Batch {
+        let (clock, ready) = (Clock::new(load), Barrier::new(load.clients as usize));
+        let run = &|number| {
+            ready.wait();
+            let mut commits = 0;
+            while clock.is_running() {
+                self.0(load.client(number));
+                clock.count_commit();
+                commits += 1;
             }
-            tally
-        })
-    };
-    let tasks: Vec<_> = (0..clients).map(spawn).collect();
-    let finish = |task| Handle::current().block_on(task);
-    tasks.into_iter().map(finish).map(Result::unwrap).collect()
-}
-
-/// Commits a second.
-fn rate(tallies: &[Tally], engine: Engine) -> f64 {
-    let commits: u64 = tallies.iter().map(|it| it.commits).sum();
-    let in_window = commits - tallies.len() as u64;
-    // SQLite's waiting writers sleep for up to 100 ms, so after the window the file is mostly idle.
-    let (commits, time) = if engine == Engine::Sqlite && in_window > 0 {
-        (in_window, tallies.iter().map(|it| it.last_but_one).max())
-    } else {
-        (commits, tallies.iter().map(|it| it.last).max())
-    };
-    commits as f64 / time.unwrap().as_secs_f64()
-}
-
-pub fn row_name(work: &str, clients: i32) -> String {
-    let plural = if clients == 1 { "" } else { "s" };
-    format!("{work}, {clients} client{plural}")
-}
-
-/// Two sides that do the same work on the same rows.
-pub struct Contest {
-    pub ours: Side,
-    pub theirs: Side,
-}
-
-pub struct Outcome {
-    pairs: Pairs,
-    /// By client, for both sides together and including the warm-up.
-    pub commits: [u64; CLIENTS as usize],
-}
-
-impl Contest {
-    pub fn run(&self, options: &Options, engine: Engine, clients: i32) -> Outcome {
-        let window = Duration::from_millis(if clients == 1 { 40 } else { 100 });
-        let mut commits = [0; CLIENTS as usize];
-        let mut sample = |party| {
-            let tallies = match options.same.unwrap_or(party) {
-                Party::Ours => self.ours.run(clients, window),
-                Party::Theirs => self.theirs.run(clients, window),
-            };
-            for (total, tally) in commits.iter_mut().zip(&tallies) {
-                *total += tally.commits;
-            }
-            rate(&tallies, engine)
+            commits
         };
-        // To open the connections and fill their statement caches.
-        for _ in 0..if options.quick { 1 } else { 2 } {
-            sample(Party::Ours);
-            sample(Party::Theirs);
-        }
-        let pairs = Pairs::take(options.time(3.5), sample);
-        Outcome { pairs, commits }
+        // The first is this thread, so that a lone client's caches stay warm.
+        let commits = thread::scope(|scope| {
+            let spawn = |number| scope.spawn(move || run(number));
+            let others: Vec<_> = (1..load.clients).map(spawn).collect();
+            let others = others.into_iter().map(|it| it.join().unwrap());
+            [run(0)].into_iter().chain(others).collect()
+        });
+        clock.read(commits)
     }
 }
 
-impl Outcome {
-    pub fn row(&self, options: &Options, name: String, target: Target) -> Row {
-        let target = options.same.is_none().then_some(target);
-        Row::of_pairs(name, &self.pairs, "/s", target)
+struct Tasks<S, F> {
+    state: Arc<S>,
+    commit: fn(Arc<S>, Client) -> F,
+}
+
+impl<S, F, E> Side for Tasks<S, F>
+where
+    S: Send + Sync + 'static,
+    F: Future<Output = Result<(), E>> + Send + 'static,
+    E: Debug,
+{
+    fn run(&self, load: Load) -> Batch {
+        let clock = Arc::new(Clock::new(load));
+        let spawn = |number| {
+            let (clock, state, commit) = (clock.clone(), self.state.clone(), self.commit);
+            tokio::spawn(async move {
+                let mut commits = 0;
+                while clock.is_running() {
+                    commit(state.clone(), load.client(number)).await.unwrap();
+                    clock.count_commit();
+                    commits += 1;
+                }
+                commits
+            })
+        };
+        let tasks: Vec<_> = (0..load.clients).map(spawn).collect();
+        let finish = |task| Handle::current().block_on(task);
+        clock.read(tasks.into_iter().map(finish).map(Result::unwrap).collect())
+    }
+}
+
+/// Starts when the first client looks at it, and stops at the goal.
+struct Clock {
+    goal: u64,
+    commits: AtomicU64,
+    /// With the CPU time used until then.
+    started: OnceLock<(Duration, Instant)>,
+    stopped: OnceLock<Instant>,
+}
+
+impl Clock {
+    fn new(load: Load) -> Clock {
+        Clock {
+            goal: load.goal(),
+            commits: AtomicU64::new(0),
+            started: OnceLock::new(),
+            stopped: OnceLock::new(),
+        }
+    }
+
+    fn is_running(&self) -> bool {
+        self.started.get_or_init(|| (cpu_time(), Instant::now()));
+        self.stopped.get().is_none()
+    }
+
+    fn count_commit(&self) {
+        if self.commits.fetch_add(1, Relaxed) + 1 == self.goal {
+            self.stopped.get_or_init(Instant::now);
+        }
+    }
+
+    fn read(&self, commits: Vec<u64>) -> Batch {
+        let (cpu_before, started) = *self.started.get().unwrap();
+        Batch {
+            elapsed: *self.stopped.get().unwrap() - started,
+            cpu: cpu_time() - cpu_before,
+            commits,
+        }
     }
 }

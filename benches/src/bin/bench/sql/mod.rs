@@ -1,8 +1,12 @@
 //! The sections that use databases.
+//!
+//! `sections` chooses the rows, `drivers` and `bitronix` supply their sides, `contest` interleaves
+//! and checks them, and `load` times one batch.
 
 mod bitronix;
-pub mod databases;
+mod contest;
 mod drivers;
 mod load;
+mod proxy;
+pub mod sections;
 mod store;
-pub mod two_phase;

@@ -1,15 +1,17 @@
-//! Throwaway databases that sync every commit, each with a table of counters.
+//! Throwaway databases, each with a table of counters.
 
+use std::fmt;
 use std::fs::File;
 use std::io::{Seek, Write};
 use std::path::Path;
 use std::time::{Duration, Instant};
-use std::{fmt, iter};
 
 use sqlx::{AssertSqlSafe, Connection, Row};
 use tempfile::TempDir;
 use tokio::runtime::Handle;
 use txn_test_servers::{Kind, Server, with_database};
+
+use super::proxy::Proxy;
 
 /// The most clients, and the size of every pool.
 pub const CLIENTS: i32 = 16;
@@ -31,76 +33,128 @@ impl fmt::Display for Engine {
     }
 }
 
+/// Whether a server's commit waits for the disk.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Syncs {
+    On,
+    Off,
+}
+
+/// SQLite's setting belongs to the connection, so each side must run this on its own.
+pub const SQLITE_WITHOUT_SYNCS: &str = "PRAGMA synchronous = OFF";
+
 pub struct Store {
     pub engine: Engine,
+    /// Where the sides connect.
     pub url: String,
+    /// Where the checks connect, past any proxy.
+    direct_url: String,
+    _proxy: Option<Proxy>,
     _server: Option<Server>,
     _directory: Option<TempDir>,
 }
 
 impl Store {
-    /// Both sides run at the server's default level, so neither sends SQL to ask for one.
-    pub fn start(engine: Engine) -> Store {
-        let server = match engine {
-            Engine::Postgres => Server::start_with(Kind::Postgres, &[("fsync", "on")]),
-            Engine::MariaDb => Server::start_with(
-                Kind::MySql,
-                &[
-                    ("innodb_flush_log_at_trx_commit", "1"),
-                    ("debug_no_sync", "OFF"),
+    /// A server's default level is read committed.
+    pub fn start(engine: Engine, syncs: Syncs) -> Store {
+        let (fsync, flush_log, no_sync) = match syncs {
+            Syncs::On => ("on", "1", "OFF"),
+            Syncs::Off => ("off", "2", "ON"),
+        };
+        let (mut server, mut directory) = (None, None);
+        let url = match engine {
+            Engine::Postgres => {
+                let started = Server::start_with(Kind::Postgres, &[("fsync", fsync)]);
+                server.insert(started).url()
+            }
+            Engine::MariaDb => {
+                let settings = [
+                    ("innodb_flush_log_at_trx_commit", flush_log),
+                    ("debug_no_sync", no_sync),
                     ("transaction_isolation", "READ-COMMITTED"),
-                ],
-            ),
-            Engine::Sqlite => return Store::create_file(),
+                ];
+                server
+                    .insert(Server::start_with(Kind::MySql, &settings))
+                    .url()
+            }
+            Engine::Sqlite => {
+                let path = directory
+                    .insert(tempfile::tempdir().unwrap())
+                    .path()
+                    .join("bench.db");
+                File::create(&path).unwrap();
+                format!("sqlite://{}", path.display())
+            }
         };
         let store = Store {
-            engine,
-            url: server.url(),
-            _server: Some(server),
-            _directory: None,
+            _server: server,
+            _directory: directory,
+            ..Store::at(engine, url)
         };
-        store.assert_settings();
-        store
-    }
-
-    fn create_file() -> Store {
-        let directory = tempfile::tempdir().unwrap();
-        let path = directory.path().join("bench.db");
-        File::create(&path).unwrap();
-        let store = Store {
-            engine: Engine::Sqlite,
-            url: format!("sqlite://{}", path.display()),
-            _server: None,
-            _directory: Some(directory),
-        };
-        store.query("PRAGMA journal_mode = WAL");
-        store.assert_settings();
-        store
-    }
-
-    fn assert_settings(&self) {
-        let (query, expected): (_, &[_]) = match self.engine {
+        let (query, expected): (_, &[_]) = match engine {
             Engine::Postgres => (
                 "SHOW fsync; SHOW synchronous_commit; SHOW transaction_isolation",
-                &["on", "on", "read committed"],
+                &[fsync, "on", "read committed"],
             ),
             Engine::MariaDb => (
                 "SELECT @@innodb_flush_log_at_trx_commit; SELECT @@tx_isolation",
-                &["1", "READ-COMMITTED"],
+                &[flush_log, "READ-COMMITTED"],
             ),
-            Engine::Sqlite => ("PRAGMA journal_mode; PRAGMA synchronous", &["wal", "2"]),
+            Engine::Sqlite => ("PRAGMA journal_mode = WAL", &["wal"]),
         };
-        assert_eq!(self.query(query), expected, "{query}");
+        assert_eq!(store.query(query), expected, "{query}");
+        store
+    }
+
+    fn at(engine: Engine, url: String) -> Store {
+        Store {
+            engine,
+            direct_url: url.clone(),
+            url,
+            _proxy: None,
+            _server: None,
+            _directory: None,
+        }
     }
 
     /// A new database on the same server.
     pub fn sibling(&self, name: &str) -> Store {
         self.query(&format!("CREATE DATABASE {name}"));
-        Store {
-            engine: self.engine,
-            url: with_database(&self.url, name),
-            _server: None,
-            _directory: None,
+        Store::at(self.engine, with_database(&self.direct_url, name))
+    }
+
+    /// Puts a proxy in front that adds `delay` to each round trip. Returns what it was seen to add.
+    pub fn delay(&mut self, delay: Duration) -> Duration {
+        // Waking up and forwarding take time too, so a first proxy measures how much.
+        let excess = self.put_behind_proxy(delay).saturating_sub(delay);
+        self.put_behind_proxy(delay.saturating_sub(excess))
+    }
+
+    fn put_behind_proxy(&mut self, pause: Duration) -> Duration {
+        let proxy = Proxy::start(&self.direct_url, pause);
+        (self.url, self._proxy) = (proxy.url.clone(), Some(proxy));
+        let direct = self.round_trip(&self.direct_url);
+        self.round_trip(&self.url).saturating_sub(direct)
+    }
+
+    /// The median time of a ping.
+    fn round_trip(&self, url: &str) -> Duration {
+        async fn ping<C: Connection>(url: &str) -> Duration {
+            let mut connection = C::connect(url).await.unwrap();
+            let mut times = [Duration::ZERO; 201];
+            for time in &mut times {
+                let started = Instant::now();
+                connection.ping().await.unwrap();
+                *time = started.elapsed();
+            }
+            connection.close().await.unwrap();
+            times.sort();
+            times[times.len() / 2]
+        }
+        match self.engine {
+            Engine::Postgres => Handle::current().block_on(ping::<sqlx::PgConnection>(url)),
+            Engine::MariaDb => Handle::current().block_on(ping::<sqlx::MySqlConnection>(url)),
+            Engine::Sqlite => unreachable!("a file has no round trips"),
         }
     }
 
@@ -129,13 +183,10 @@ impl Store {
         ));
     }
 
-    /// The first rows must hold `counts`, and the rest zero.
-    #[track_caller]
-    pub fn assert_counts(&self, counts: &[u64]) {
-        let expected = counts.iter().chain(iter::repeat(&0));
-        let expected = expected.take(2 * CLIENTS as usize).map(u64::to_string);
-        let found = self.query("SELECT n FROM counter ORDER BY id");
-        assert_eq!(found, expected.collect::<Vec<_>>(), "on {}", self.engine);
+    /// The counters, in the order of their ids.
+    pub fn counts(&self) -> Vec<u64> {
+        let counts = self.query("SELECT n FROM counter ORDER BY id");
+        counts.iter().map(|it| it.parse().unwrap()).collect()
     }
 
     /// The first column as text, from a connection that txn knows nothing of.
@@ -143,7 +194,7 @@ impl Store {
         macro_rules! on {
             ($connection:ty) => {
                 Handle::current().block_on(async {
-                    let mut connection = <$connection>::connect(&self.url).await.unwrap();
+                    let mut connection = <$connection>::connect(&self.direct_url).await.unwrap();
                     let query = sqlx::raw_sql(AssertSqlSafe(sql));
                     let rows = query.fetch_all(&mut connection).await.expect(sql);
                     connection.close().await.unwrap();

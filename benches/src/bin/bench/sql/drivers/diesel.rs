@@ -3,12 +3,13 @@
 use diesel::connection::SimpleConnection;
 use diesel::prelude::*;
 use diesel::r2d2::{self, ConnectionManager, CustomizeConnection, R2D2Connection};
-use txn_core::{Coordinator, transactional};
+use txn_core::transactional;
 use txn_diesel::{Db, DbConnection, Pool};
 
-use super::coordinate;
-use crate::sql::load::{Contest, Side};
-use crate::sql::store::{CLIENTS, Engine, Store};
+use super::work::Rows;
+use crate::sql::contest::Entrant;
+use crate::sql::load::{Client, threads};
+use crate::sql::store::{CLIENTS, Engine, SQLITE_WITHOUT_SYNCS, Store};
 
 diesel::table! { counter { id -> Integer, n -> BigInt } }
 
@@ -26,7 +27,10 @@ fn address(store: &Store) -> &str {
 }
 
 fn open<C: DbConnection>(store: &Store) -> Db<C> {
-    let builder = Db::builder().pool_size(CLIENTS as u32);
+    let mut builder = Db::<C>::builder().pool_size(CLIENTS as u32);
+    if store.engine == Engine::Sqlite {
+        builder = builder.on_connect(|it| it.batch_execute(SQLITE_WITHOUT_SYNCS));
+    }
     builder.open(address(store)).unwrap()
 }
 
@@ -43,75 +47,137 @@ fn pool<C: R2D2Connection + 'static>(store: &Store) -> Pool<C> {
     builder.build(manager).unwrap()
 }
 
-/// Those that the adapter gives its own connections.
+/// Those that the other side's connections have.
 #[derive(Debug)]
 struct SqliteSettings;
 
 impl<C: SimpleConnection> CustomizeConnection<C, r2d2::Error> for SqliteSettings {
     fn on_acquire(&self, connection: &mut C) -> Result<(), r2d2::Error> {
-        let settings = "PRAGMA busy_timeout = 5000; PRAGMA synchronous = FULL; \
-                        PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON";
-        Ok(connection.batch_execute(settings)?)
+        connection.batch_execute("PRAGMA busy_timeout = 5000; PRAGMA foreign_keys = ON")?;
+        Ok(connection.batch_execute(SQLITE_WITHOUT_SYNCS)?)
     }
 }
 
-pub fn two_updates(store: &Store) -> Contest {
+pub fn rows(engine: Engine) -> Rows {
     // A macro, because Diesel's bounds for generic queries are longer than the code.
-    macro_rules! contest {
+    macro_rules! rows {
         ($connection:ty, $transaction:ident) => {{
             #[transactional(isolation = unspecified)]
-            fn annotated(db: &Db<$connection>, client: i32) -> QueryResult<()> {
-                for row in [client, client + CLIENTS] {
+            fn annotated(db: &Db<$connection>, client: Client) -> QueryResult<()> {
+                for row in client.rows() {
                     increment!(row).execute(&mut db.connection()?)?;
                 }
                 Ok(())
             }
 
-            fn by_hand(pool: &Pool<$connection>, client: i32) -> QueryResult<()> {
+            fn by_hand(pool: &Pool<$connection>, client: Client) -> QueryResult<()> {
                 <$connection>::$transaction(&mut pool.get().unwrap(), |connection| {
-                    for row in [client, client + CLIENTS] {
+                    for row in client.rows() {
                         increment!(row).execute(connection)?;
                     }
                     Ok(())
                 })
             }
 
-            let (db, pool) = (open(store), pool(store));
-            Contest {
-                ours: Side::threads(move |client| annotated(&db, client)),
-                theirs: Side::threads(move |client| by_hand(&pool, client)),
-            }
+            let txn = Entrant {
+                name: "txn",
+                connect: |stores| {
+                    let db = open(&stores[0]);
+                    threads(move |client| annotated(&db, client))
+                },
+            };
+            let without_xa = Entrant {
+                name: "txn without XA",
+                connect: |stores| {
+                    let db = open(&stores[0]).without_xa();
+                    threads(move |client| annotated(&db, client))
+                },
+            };
+            let by_hand = Entrant {
+                name: "by hand, pool",
+                connect: |stores| {
+                    let pool = pool(&stores[0]);
+                    threads(move |client| by_hand(&pool, client))
+                },
+            };
+            let mut rows = Rows::default();
+            rows.main.push([txn, by_hand]);
+            rows.main
+                .extend((engine == Engine::MariaDb).then_some([without_xa, by_hand]));
+            rows
         }};
     }
-    match store.engine {
-        Engine::Postgres => contest!(PgConnection, transaction),
-        Engine::MariaDb => contest!(MysqlConnection, transaction),
-        Engine::Sqlite => contest!(SqliteConnection, immediate_transaction),
+    match engine {
+        Engine::Postgres => rows!(PgConnection, transaction),
+        Engine::MariaDb => rows!(MysqlConnection, transaction),
+        Engine::Sqlite => rows!(SqliteConnection, immediate_transaction),
     }
 }
 
-pub fn two_databases(stores: &[Store; 2]) -> (Contest, Coordinator) {
-    #[transactional(isolation = unspecified)]
-    fn annotated(dbs: &[Db<PgConnection>; 2], client: i32) -> QueryResult<()> {
-        for db in dbs {
-            increment!(client).execute(&mut db.connection()?)?;
-        }
-        Ok(())
-    }
+pub mod two_databases {
+    use super::*;
+    use crate::sql::contest::Comparison;
+    use crate::sql::drivers::two_phase::{coordinated, create_decision_table, protocol};
 
-    fn by_hand(pools: &[Pool<PgConnection>; 2], client: i32) -> QueryResult<()> {
-        for pool in pools {
-            let connection: &mut PgConnection = &mut pool.get().unwrap();
-            connection.transaction(|connection| increment!(client).execute(connection))?;
-        }
-        Ok(())
-    }
+    pub const ROWS: &[Comparison] = &[[TXN, PLAIN], [TXN, PROTOCOL], [PROTOCOL, PLAIN]];
 
-    let (dbs, pools) = (stores.each_ref().map(open), stores.each_ref().map(pool));
-    let coordinator = coordinate(&dbs);
-    let contest = Contest {
-        ours: Side::threads(move |client| annotated(&dbs, client)),
-        theirs: Side::threads(move |client| by_hand(&pools, client)),
+    const TXN: Entrant = Entrant {
+        name: "Diesel txn",
+        connect: |stores| {
+            let dbs = [0, 1].map(|at| open(&stores[at]));
+            coordinated(dbs, |dbs| threads(move |client| annotated(&dbs, client)))
+        },
     };
-    (contest, coordinator)
+
+    const PLAIN: Entrant = Entrant {
+        name: "Diesel plain",
+        connect: |stores| {
+            let pools = [0, 1].map(|at| pool(&stores[at]));
+            threads(move |client| plain(&pools, client))
+        },
+    };
+
+    const PROTOCOL: Entrant = Entrant {
+        name: "Diesel protocol",
+        connect: |stores| {
+            create_decision_table(&stores[0]);
+            let pools = [0, 1].map(|at| pool(&stores[at]));
+            threads(move |client| by_hand(&pools, client))
+        },
+    };
+
+    #[transactional(isolation = unspecified)]
+    fn annotated(dbs: &[Db<PgConnection>; 2], client: Client) -> QueryResult<()> {
+        for db in dbs {
+            for row in client.rows() {
+                increment!(row).execute(&mut db.connection()?)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn update(connection: &mut PgConnection, client: Client) -> QueryResult<()> {
+        client
+            .rows()
+            .try_for_each(|row| increment!(row).execute(connection).map(drop))
+    }
+
+    fn plain(pools: &[Pool<PgConnection>; 2], client: Client) -> QueryResult<()> {
+        for pool in pools {
+            PgConnection::transaction(&mut pool.get().unwrap(), |it| update(it, client))?;
+        }
+        Ok(())
+    }
+
+    fn by_hand(pools: &[Pool<PgConnection>; 2], client: Client) -> QueryResult<()> {
+        let mut connections = pools.each_ref().map(|pool| pool.get().unwrap());
+        for connection in &mut connections {
+            connection.batch_execute("BEGIN")?;
+            update(connection, client)?;
+        }
+        for (at, sql) in protocol() {
+            connections[at].batch_execute(&sql)?;
+        }
+        Ok(())
+    }
 }

@@ -6,93 +6,52 @@ mod rusqlite;
 #[cfg(feature = "sea-orm")]
 mod sea_orm;
 mod sqlx;
+mod two_phase;
+mod work;
 
-use txn_core::Coordinator;
-use txn_core::two_phase::Recoverable;
-
-use self::sqlx::Pooling;
-use super::load::Contest;
-use super::store::{Engine, Store};
+use super::contest::Comparison;
+use super::store::Engine;
 use crate::machine::version;
-use crate::table::Target;
 
-const UPDATE: &str = "UPDATE counter SET n = n + 1 WHERE id = ?";
-const POSTGRES_UPDATE: &str = "UPDATE counter SET n = n + 1 WHERE id = $1";
-
-pub type TwoDatabases = fn(&[Store; 2]) -> (Contest, Coordinator);
+pub use work::Rows;
 
 pub struct Driver {
     pub name: &'static str,
     package: &'static str,
-    pub engines: &'static [Engine],
-    /// Updates both of a client's rows.
-    pub two_updates: fn(&Store) -> Contest,
-    pub target: Target,
-    /// Updates a client's first row in each database.
-    pub two_databases: Option<TwoDatabases>,
+    pub one_database: fn(Engine) -> Rows,
+    pub two_databases: &'static [Comparison],
 }
-
-const EVERY_ENGINE: &[Engine] = &[Engine::Postgres, Engine::MariaDb, Engine::Sqlite];
-const AS_FAST: Target = Target::AtLeast(0.97);
 
 pub const ALL: &[Driver] = &[
     Driver {
+        name: "sqlx",
+        package: "sqlx",
+        one_database: sqlx::rows,
+        two_databases: sqlx::two_databases::ROWS,
+    },
+    Driver {
         name: "rusqlite",
         package: "rusqlite",
-        engines: &[Engine::Sqlite],
-        two_updates: rusqlite::two_updates,
-        target: AS_FAST,
-        two_databases: None,
-    },
-    Driver {
-        name: "sqlx wrapped pool",
-        package: "sqlx",
-        engines: EVERY_ENGINE,
-        two_updates: |store| sqlx::two_updates(store, Pooling::Wrapped),
-        target: AS_FAST,
-        two_databases: Some(|stores| sqlx::two_databases(stores, Pooling::Wrapped)),
-    },
-    Driver {
-        name: "sqlx own pool",
-        package: "sqlx",
-        engines: EVERY_ENGINE,
-        two_updates: |store| sqlx::two_updates(store, Pooling::Own),
-        target: Target::AtLeast(1.05),
-        two_databases: Some(|stores| sqlx::two_databases(stores, Pooling::Own)),
+        one_database: rusqlite::rows,
+        two_databases: &[],
     },
     #[cfg(feature = "diesel")]
     Driver {
         name: "Diesel",
         package: "diesel",
-        engines: EVERY_ENGINE,
-        two_updates: diesel::two_updates,
-        target: AS_FAST,
-        two_databases: Some(diesel::two_databases),
+        one_database: diesel::rows,
+        two_databases: diesel::two_databases::ROWS,
     },
     #[cfg(feature = "sea-orm")]
     Driver {
         name: "SeaORM",
         package: "sea-orm",
-        engines: EVERY_ENGINE,
-        two_updates: sea_orm::two_updates,
-        target: AS_FAST,
-        two_databases: None,
+        one_database: sea_orm::rows,
+        two_databases: &[],
     },
 ];
 
-pub fn versions(is_used: fn(&&Driver) -> bool) -> String {
-    let mut versions: Vec<_> = ALL
-        .iter()
-        .filter(is_used)
-        .map(|it| version(it.package))
-        .collect();
-    versions.dedup();
+pub fn versions() -> String {
+    let versions: Vec<_> = ALL.iter().map(|it| version(it.package)).collect();
     versions.join(", ")
-}
-
-fn coordinate([orders, billing]: &[impl Recoverable; 2]) -> Coordinator {
-    let builder = Coordinator::builder("bench")
-        .resource("orders", orders)
-        .resource("billing", billing);
-    builder.start().wait().unwrap()
 }

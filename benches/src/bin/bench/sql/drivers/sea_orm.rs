@@ -12,15 +12,38 @@ use txn_core::transactional;
 use txn_sea_orm::Db;
 
 use super::sqlx::pool;
-use crate::sql::load::{Contest, Side};
-use crate::sql::store::{CLIENTS, Engine, Store};
+use super::work::Rows;
+use crate::sql::contest::Entrant;
+use crate::sql::load::{Client, tasks};
+use crate::sql::store::{Engine, Store};
 
-pub fn two_updates(store: &Store) -> Contest {
-    Contest {
-        ours: Side::tasks(Db::new(connect(store)).unwrap(), annotated),
-        theirs: Side::tasks(connect(store), by_hand),
-    }
+pub fn rows(engine: Engine) -> Rows {
+    let mut rows = Rows::default();
+    rows.main.push([TXN, BY_HAND]);
+    rows.main
+        .extend((engine == Engine::MariaDb).then_some([WITHOUT_XA, BY_HAND]));
+    rows
 }
+
+const TXN: Entrant = Entrant {
+    name: "txn",
+    connect: |stores| tasks(Db::new(connect(&stores[0])).unwrap(), annotated),
+};
+
+const WITHOUT_XA: Entrant = Entrant {
+    name: "txn without XA",
+    connect: |stores| {
+        tasks(
+            Db::new(connect(&stores[0])).unwrap().without_xa(),
+            annotated,
+        )
+    },
+};
+
+const BY_HAND: Entrant = Entrant {
+    name: "by hand, pool",
+    connect: |stores| tasks(connect(&stores[0]), by_hand),
+};
 
 fn connect(store: &Store) -> DatabaseConnection {
     match store.engine {
@@ -30,8 +53,8 @@ fn connect(store: &Store) -> DatabaseConnection {
     }
 }
 
-async fn update_both(db: &impl ConnectionTrait, client: i32) -> Result<(), DbErr> {
-    for row in [client, client + CLIENTS] {
+async fn update_rows(db: &impl ConnectionTrait, client: Client) -> Result<(), DbErr> {
+    for row in client.rows() {
         let mut update = Query::update();
         update
             .table("counter")
@@ -43,16 +66,16 @@ async fn update_both(db: &impl ConnectionTrait, client: i32) -> Result<(), DbErr
 }
 
 #[transactional(isolation = unspecified)]
-async fn annotated(db: Arc<Db>, client: i32) -> Result<(), DbErr> {
-    update_both(&*db, client).await
+async fn annotated(db: Arc<Db>, client: Client) -> Result<(), DbErr> {
+    update_rows(&*db, client).await
 }
 
-async fn by_hand(db: Arc<DatabaseConnection>, client: i32) -> Result<(), DbErr> {
+async fn by_hand(db: Arc<DatabaseConnection>, client: Client) -> Result<(), DbErr> {
     let options = TransactionOptions {
         sqlite_transaction_mode: Some(SqliteTransactionMode::Immediate),
         ..TransactionOptions::default()
     };
     let transaction = db.begin_with_options(options).await?;
-    update_both(&transaction, client).await?;
+    update_rows(&transaction, client).await?;
     transaction.commit().await
 }
