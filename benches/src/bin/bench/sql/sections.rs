@@ -50,7 +50,7 @@ const TWO_UPDATES: Terms = Terms {
 pub fn databases(options: &Options, table: &mut Table) {
     let crowded = Terms {
         clients: CLIENTS,
-        batches: 25,
+        batches: 16,
         choose: |rows| rows.main,
         ..TWO_UPDATES
     };
@@ -60,7 +60,7 @@ pub fn databases(options: &Options, table: &mut Table) {
 
 pub fn latency(options: &Options, table: &mut Table) {
     let terms = Terms {
-        batches: 5,
+        batches: 3,
         ..TWO_UPDATES
     };
     table.explain("A transaction of two updates, through a proxy that delays each round trip.");
@@ -77,7 +77,7 @@ pub fn statements(options: &Options, table: &mut Table) {
     let terms = Terms {
         clients: 1,
         measure: Measure::FurtherUpdate(2, 12),
-        batches: 40,
+        batches: 20,
         choose: |rows| rows.main.into_iter().take(1).collect(),
     };
     table
@@ -134,7 +134,7 @@ fn contests_on(engine: Engine, terms: &[Terms], options: &Options) -> Vec<Contes
 }
 
 pub fn two_phase(options: &Options, table: &mut Table) {
-    let contests = [(1, 75), (CLIENTS, 15)].map(|(clients, batches)| {
+    let contests = [(1, 40), (CLIENTS, 9)].map(|(clients, batches)| {
         let mut rows = Vec::new();
         for driver in drivers::ALL {
             rows.extend(driver.two_databases);

@@ -12,7 +12,7 @@ pub fn coordinated<D: Recoverable>(
     dbs: [D; 2],
     make: fn([D; 2]) -> Box<dyn Side>,
 ) -> Box<dyn Side> {
-    let builder = Coordinator::builder(&format!("bench-{}", unique_number()))
+    let builder = Coordinator::builder(format!("bench-{}", unique_number()))
         .resource("orders", &dbs[0])
         .resource("billing", &dbs[1]);
     Box::new(Coordinated {
