@@ -8,7 +8,6 @@ use txn_core::two_phase::{Recoverable, Registration};
 use txn_sql::{Database, defaults};
 
 use crate::driver::Sqlx;
-use crate::shelf::Shelf;
 use crate::{Backend, ConnectionGuard, error};
 
 /// A handle to one database. `&db` is an sqlx [`Executor`](sqlx::Executor) that runs each
@@ -46,10 +45,8 @@ impl<DB: Backend> Db<DB> {
         pool: PoolOptions<DB>,
         connection: <DB::Connection as Connection>::Options,
     ) -> Result<Db<DB>> {
-        Ok(Db::on(Sqlx {
-            pool: pool.connect_with(connection).await?,
-            shelf: Some(Shelf::new()),
-        }))
+        let pool = pool.connect_with(connection).await?;
+        Ok(Db::on(Sqlx::new(pool).with_shelf()))
     }
 
     fn on(driver: Sqlx<DB>) -> Db<DB> {

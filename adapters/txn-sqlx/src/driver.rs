@@ -13,6 +13,7 @@ use sqlx_core::transaction::TransactionManager;
 use txn_core::adapter;
 use txn_sql::{Dialect, Driver, Monitor, SqlError};
 
+use crate::sessions::{SessionId, Sessions};
 use crate::shelf::Shelf;
 use crate::{Backend, error};
 
@@ -22,12 +23,34 @@ const CONNECT_LIMIT: Duration = Duration::from_secs(10);
 pub(crate) struct Sqlx<DB: Backend> {
     pub pool: Pool<DB>,
     /// Only for a pool that the handle has built.
-    pub shelf: Option<Arc<Shelf<Link<DB>>>>,
+    shelf: Option<Arc<Shelf<Link<DB>>>>,
+    sessions: Sessions<DB>,
 }
 
 impl<DB: Backend> Sqlx<DB> {
     pub fn new(pool: Pool<DB>) -> Sqlx<DB> {
-        Sqlx { pool, shelf: None }
+        Sqlx {
+            pool,
+            shelf: None,
+            sessions: Sessions::new(),
+        }
+    }
+
+    pub fn with_shelf(self) -> Sqlx<DB> {
+        let shelf = Some(Shelf::new());
+        Sqlx { shelf, ..self }
+    }
+
+    async fn take_from_pool(&self) -> Result<Link<DB>> {
+        let mut link = Link::new(self.pool.acquire().await?);
+        link.monitor = DB::install_monitor(link.raw_mut()).await?;
+        let pool_size = self.pool.options().get_max_connections();
+        link.is_mid_exchange = true;
+        if let Some(known) = self.sessions.recall(link.raw_mut(), pool_size).await {
+            link.session_id = known;
+        }
+        link.is_mid_exchange = false;
+        Ok(link)
     }
 }
 
@@ -36,16 +59,26 @@ pub(crate) struct Link<DB: Backend> {
     connection: PoolConnection<DB>,
     since: Instant,
     monitor: Option<Arc<Monitor>>,
-    session_id: OnceLock<u64>,
+    session_id: SessionId,
+    is_mid_exchange: bool,
+}
+
+impl<DB: Backend> Drop for Link<DB> {
+    fn drop(&mut self) {
+        if self.is_mid_exchange {
+            self.connection.close_on_drop();
+        }
+    }
 }
 
 impl<DB: Backend> Link<DB> {
-    fn new(connection: PoolConnection<DB>, monitor: Option<Arc<Monitor>>) -> Link<DB> {
+    fn new(connection: PoolConnection<DB>) -> Link<DB> {
         Link {
             connection,
             since: Instant::now(),
-            monitor,
-            session_id: OnceLock::new(),
+            monitor: None,
+            session_id: Arc::default(),
+            is_mid_exchange: false,
         }
     }
 
@@ -101,9 +134,7 @@ impl<DB: Backend> Driver for Sqlx<DB> {
             waiting => waiting,
         };
         // Boxed, because it holds the whole of connecting.
-        let mut connection = Box::pin(self.pool.acquire()).await?;
-        let monitor = DB::install_monitor(&mut connection).await?;
-        Ok(Link::new(connection, monitor))
+        Box::pin(self.take_from_pool()).await
     }
 
     fn is_closed(&self) -> bool {
@@ -131,7 +162,7 @@ impl<DB: Backend> Driver for Sqlx<DB> {
             Either::Right((refused, _)) => refused?,
         };
         connection.close_on_drop();
-        Ok(Link::new(connection, None))
+        Ok(Link::new(connection))
     }
 
     fn release(&self, connection: Link<DB>) {

@@ -33,6 +33,7 @@ mod driver;
 mod error;
 mod executor;
 mod guard;
+mod sessions;
 mod shelf;
 
 pub use backend::Backend;

@@ -110,6 +110,27 @@ const ALWAYS_COMMIT: [&str; 19] = [
 
 impl Script {
     pub(super) fn read(dialect: Dialect, sql: &str) -> Script {
+        Script::read_everyday(sql).unwrap_or_else(|| Script::read_in_full(dialect, sql))
+    }
+
+    /// Most SQL is one statement that begins with one of these.
+    #[inline]
+    fn read_everyday(sql: &str) -> Option<Script> {
+        let is_query = match sql.as_bytes().get(..7)? {
+            b"SELECT " => true,
+            b"INSERT " | b"UPDATE " | b"DELETE " => false,
+            _ => return None,
+        };
+        (!sql.contains(';')).then(|| Script {
+            is_query,
+            gives_rows: is_query,
+            starts_with_write: !is_query,
+            ..Script::default()
+        })
+    }
+
+    #[inline(never)]
+    fn read_in_full(dialect: Dialect, sql: &str) -> Script {
         let mut script = Script::default();
         let mut tokens = Tokens { dialect, rest: sql };
         let (mut in_routine, mut count) = (false, 0);
@@ -298,6 +319,21 @@ mod tests {
 
     fn controls(sql: &str) -> bool {
         Script::read(Dialect::Postgres, sql).controls_transaction
+    }
+
+    #[test]
+    fn the_short_way_reads_as_the_long_way_does() {
+        for dialect in [Dialect::Postgres, Dialect::MySql, Dialect::Sqlite] {
+            for sql in [
+                "SELECT 1",
+                "INSERT t SET a = 1",
+                "UPDATE t SET a = 1",
+                "DELETE FROM t",
+            ] {
+                let full = Script::read_in_full(dialect, sql);
+                assert_eq!(Script::read_everyday(sql), Some(full), "{sql}");
+            }
+        }
     }
 
     #[test]

@@ -41,6 +41,11 @@ pub(crate) mod sealed {
         /// How many bytes a column of any row holds.
         fn size(row: &Self::Row, column: usize) -> usize;
 
+        /// Zero where a session's id is of no use.
+        fn cached_statements(_connection: &Self::Connection) -> usize {
+            0
+        }
+
         fn location(options: &Options<Self>) -> String;
 
         fn name(_options: &Options<Self>) -> Option<String> {

@@ -1,6 +1,6 @@
 use sqlx::error::DatabaseError;
 use sqlx::mysql::{MySqlConnectOptions, MySqlConnection, MySqlDatabaseError, MySqlRow};
-use sqlx::{Executor, MySql, Row};
+use sqlx::{Connection, Executor, MySql, Row};
 use txn_sql::{Dialect, SqlError};
 
 use super::sealed::Particulars;
@@ -20,6 +20,10 @@ impl Particulars for MySql {
 
     fn size(row: &MySqlRow, column: usize) -> usize {
         row.try_get_unchecked(column).map_or(0, <[u8]>::len)
+    }
+
+    fn cached_statements(connection: &MySqlConnection) -> usize {
+        connection.cached_statements_size()
     }
 
     fn location(options: &MySqlConnectOptions) -> String {

@@ -181,7 +181,8 @@ fn a_cancel_that_is_raised_after_its_statement_took_effect_is_not_taken_for_a_ro
                 slow.login
             ));
             let in_the_flush = format!(
-                "usename = '{}' AND query LIKE '%{step}%' AND query_start < now() - interval '20 ms'",
+                "usename = '{}' AND query LIKE '%{step}%' AND query NOT LIKE 'BEGIN%'
+                 AND query_start < now() - interval '20 ms'",
                 slow.login
             );
             let pair = Pair::on(via, stores, 1).await;

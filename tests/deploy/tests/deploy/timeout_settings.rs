@@ -191,7 +191,7 @@ fn a_long_timeout_does_not_loosen_the_users_own_statement_limit() {
                 }
                 match set_by {
                     BodyBeforeATimedScope => {
-                        via.scope(Scope::default().timeout(LONG / 2), db.run(&sleep))
+                        via.scope(Scope::default().timeout(LONG * 3 / 4), db.run(&sleep))
                             .await
                     }
                     _ => db.run(&sleep).await,
