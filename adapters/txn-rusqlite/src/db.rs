@@ -1,6 +1,6 @@
 //! The handle, and the guard that it lends connections through.
 
-use std::future::Future;
+use std::future::{Future, ready};
 use std::ops::Deref;
 use std::path::Path;
 
@@ -60,6 +60,32 @@ impl Db {
             connection: lease.connection().lock(),
             lease,
         })
+    }
+
+    /// A handle that runs `hook` before its first connection in each transaction, and again if a
+    /// `nested` rollback has undone that. The hook runs on the caller's thread. Its error dooms the
+    /// transaction. Hooks run in the order that they were added.
+    ///
+    /// With no transaction, each guard gets one of its own, so that the hook always applies. That
+    /// commits when the guard is dropped, and panics there if the commit fails.
+    #[must_use]
+    pub fn on_begin(&self, hook: impl Fn(&Db) -> Result<()> + Send + Sync + 'static) -> Db {
+        Db(self
+            .0
+            .clone()
+            .on_begin(move |database| ready(hook(&Db(database)))))
+    }
+
+    /// A handle that is in the calling test's sandbox on every thread and runtime, such as a web
+    /// server's workers.
+    ///
+    /// # Panics
+    ///
+    /// Outside a `#[txn_core::test]` or another sandbox.
+    #[must_use]
+    #[track_caller]
+    pub fn sandboxed(&self) -> Db {
+        Db(self.0.clone().sandboxed())
     }
 
     /// A handle that fails with `NoTransaction` instead of autocommitting.

@@ -48,6 +48,31 @@ impl Db {
         self.0.with_replica(replica)
     }
 
+    /// A handle that runs `hook` before its first statement in each transaction, and again if a
+    /// `nested` rollback has undone that. The hook runs in the caller's task, so it sees task-locals.
+    /// Its error dooms the transaction. Hooks run in the order that they were added.
+    ///
+    /// With no transaction, each statement gets one of its own, so that the hook always applies.
+    #[must_use]
+    pub fn on_begin<F>(&self, hook: impl Fn(Db) -> F + Send + Sync + 'static) -> Db
+    where
+        F: Future<Output = Result<(), DbErr>> + Send + 'static,
+    {
+        self.0.on_begin(Box::new(move |db| Box::pin(hook(db))))
+    }
+
+    /// A handle that is in the calling test's sandbox on every thread and runtime, such as a web
+    /// server's workers.
+    ///
+    /// # Panics
+    ///
+    /// Outside a `#[txn_core::test]` or another sandbox.
+    #[must_use]
+    #[track_caller]
+    pub fn sandboxed(&self) -> Db {
+        self.0.sandboxed()
+    }
+
     /// A handle that fails with `NoTransaction` instead of autocommitting.
     #[must_use]
     pub fn strict(&self) -> Db {

@@ -46,8 +46,16 @@ pub(crate) fn from_query(error: sqlx::Error) -> DbErr {
     convert(error, DbErr::Query)
 }
 
+/// Carries a hook's error to the statement that ran it.
+pub(crate) fn through_sqlx(error: DbErr) -> sqlx::Error {
+    sqlx::Error::AnyDriverError(Box::new(error))
+}
+
 fn convert(error: sqlx::Error, variant: fn(RuntimeErr) -> DbErr) -> DbErr {
     let variant = match &error {
+        sqlx::Error::AnyDriverError(it) if let Some(own) = it.downcast_ref::<DbErr>() => {
+            return own.clone();
+        }
         sqlx::Error::PoolTimedOut => return DbErr::ConnectionAcquire(ConnAcquireErr::Timeout),
         sqlx::Error::PoolClosed => {
             return DbErr::ConnectionAcquire(ConnAcquireErr::ConnectionClosed);

@@ -4,6 +4,7 @@ use std::any::Any;
 use std::fmt::Debug;
 use std::sync::Arc;
 
+use futures_util::future::{BoxFuture, TryFutureExt};
 use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
 use sea_orm::{
     DatabaseConnection, DatabaseConnectionType, DbBackend, DbErr, ExecResult, QueryResult,
@@ -16,15 +17,20 @@ use txn_core::ErrorKind;
 use txn_core::two_phase::Recoverable;
 
 use crate::Db;
-use crate::error::{from_query, from_sqlx, refusal};
+use crate::error::{from_query, from_sqlx, refusal, through_sqlx};
 
 pub(crate) type Rows<'a> = BoxStream<'a, Result<QueryResult, DbErr>>;
+
+type Hook = Box<dyn Fn(Db) -> BoxFuture<'static, Result<(), DbErr>> + Send + Sync>;
 
 #[async_trait::async_trait]
 pub(crate) trait Link: Any + Debug + Recoverable + Send + Sync {
     fn backend(&self) -> DbBackend;
     fn pool(&self) -> DatabaseConnection;
     fn strict(&self) -> Db;
+    fn on_begin(&self, hook: Hook) -> Db;
+    #[track_caller]
+    fn sandboxed(&self) -> Db;
     fn without_xa(&self) -> Db;
     fn with_stream_limit(&self, bytes: usize) -> Db;
     fn with_replica(&self, replica: &Db) -> Result<Db, DbErr>;
@@ -66,6 +72,14 @@ macro_rules! link {
 
             fn strict(&self) -> Db {
                 Self::strict(self).into()
+            }
+
+            fn on_begin(&self, hook: Hook) -> Db {
+                Self::on_begin(self, move |db| hook(db.into()).map_err(through_sqlx)).into()
+            }
+
+            fn sandboxed(&self) -> Db {
+                Self::sandboxed(self).into()
             }
 
             fn without_xa(&self) -> Db {

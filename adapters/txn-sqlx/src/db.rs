@@ -49,6 +49,20 @@ impl<DB: Backend> Db<DB> {
         Ok(Db::on(Sqlx::new(pool).with_shelf()))
     }
 
+    /// [`connect`](Self::connect) without connecting yet, so it does not wait for the database. Call
+    /// it inside a tokio runtime.
+    pub fn connect_lazy(url: &str) -> Result<Db<DB>> {
+        Ok(Db::connect_lazy_with(PoolOptions::new(), url.parse()?))
+    }
+
+    /// [`connect_with`](Self::connect_with) without connecting yet.
+    pub fn connect_lazy_with(
+        pool: PoolOptions<DB>,
+        connection: <DB::Connection as Connection>::Options,
+    ) -> Db<DB> {
+        Db::on(Sqlx::new(pool.connect_lazy_with(connection)).with_shelf())
+    }
+
     fn on(driver: Sqlx<DB>) -> Db<DB> {
         // The options live in the allocation that a pool's clones share, which the handle keeps.
         let identity = format!("{:p}", driver.pool.options());
@@ -62,6 +76,43 @@ impl<DB: Backend> Db<DB> {
     #[must_use]
     pub fn with_replica(&self, replica: &Db<DB>) -> Db<DB> {
         Db(self.0.clone().with_replica(replica.0.clone()))
+    }
+
+    /// A handle that runs `hook` before its first statement in each transaction, and again if a
+    /// `nested` rollback has undone that. The hook runs in the caller's task, so it sees task-locals.
+    /// Its error dooms the transaction. Hooks run in the order that they were added.
+    ///
+    /// With no transaction, each statement gets one of its own, so that the hook always applies.
+    ///
+    /// ```no_run
+    /// tokio::task_local! { static TENANT: String; }
+    ///
+    /// # async fn open() -> sqlx::Result<()> {
+    /// let db = txn_sqlx::Db::<sqlx::Sqlite>::connect("sqlite::memory:").await?;
+    /// let db = db.on_begin(|db| async move {
+    ///     let sql = "INSERT INTO visit (tenant) VALUES ($1)";
+    ///     sqlx::query(sql).bind(TENANT.get()).execute(&db).await.map(drop)
+    /// });
+    /// # Ok(()) }
+    /// ```
+    #[must_use]
+    pub fn on_begin<F>(&self, hook: impl Fn(Db<DB>) -> F + Send + Sync + 'static) -> Db<DB>
+    where
+        F: Future<Output = Result<()>> + Send + 'static,
+    {
+        Db(self.0.clone().on_begin(move |database| hook(Db(database))))
+    }
+
+    /// A handle that is in the calling test's sandbox on every thread and runtime, such as a web
+    /// server's workers.
+    ///
+    /// # Panics
+    ///
+    /// Outside a `#[txn_core::test]` or another sandbox.
+    #[must_use]
+    #[track_caller]
+    pub fn sandboxed(&self) -> Db<DB> {
+        Db(self.0.clone().sandboxed())
     }
 
     /// A handle that fails with `NoTransaction` instead of autocommitting.

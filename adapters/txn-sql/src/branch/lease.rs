@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use txn_core::adapter::{Alarm, Loan, block_on, explain_failure};
-use txn_core::{Error, ErrorKind, Transaction};
+use txn_core::{Error, ErrorKind, OpenTransaction, Status, Transaction};
 
 use super::Branch;
 use super::failure::record_failure;
 use super::host::Host;
+use super::state::BranchState;
 use super::supervisor::Supervisor;
 use crate::connection::{Health, Purpose, Request, Turn};
 use crate::dialect::Effect;
@@ -23,7 +24,11 @@ pub struct Lease<D: Driver> {
     within: Option<Within<D>>,
     host: Option<Arc<dyn Host<D>>>,
     pub(crate) stream_limit: usize,
+    own_transaction: Option<OwnTransaction>,
 }
+
+/// Commits when the guard that it was begun for is dropped.
+struct OwnTransaction(Option<OpenTransaction>, Arc<BranchState>);
 
 struct Within<D: Driver> {
     branch: Arc<Branch<D>>,
@@ -40,6 +45,7 @@ impl<D: Driver> Lease<D> {
             within: None,
             host,
             stream_limit: 0,
+            own_transaction: None,
         }
     }
 
@@ -72,6 +78,14 @@ impl<D: Driver> Lease<D> {
         }
     }
 
+    pub(crate) fn commit_on_drop(&mut self, transaction: OpenTransaction) {
+        if let Some(within) = &self.within {
+            within.branch.state.lock().is_for_a_guard = true;
+            let state = Arc::clone(&within.branch.state);
+            self.own_transaction = Some(OwnTransaction(Some(transaction), state));
+        }
+    }
+
     /// Marks it as lent to the calling code.
     pub(crate) fn hand_over(&self) {
         self.turn.lend(Some(Loan::start()));
@@ -93,7 +107,7 @@ impl<D: Driver> Lease<D> {
 
     /// Whether it belongs to a transaction that the calling code is not in.
     pub fn is_out_of_place(&self) -> bool {
-        (self.within.as_ref()).is_some_and(|it| !it.transaction.is_current())
+        (self.within.as_ref()).is_some_and(|it| !it.branch.state.serves_caller())
     }
 
     /// Dooms the scope that the statements belong to, if they belong to one.
@@ -207,6 +221,26 @@ impl<D: Driver> Drop for Lease<D> {
         if self.watch.is_some() {
             let reason = self.turn.session.state.lock().cancel_reason.take();
             reason.into_iter().for_each(explain_failure);
+        }
+    }
+}
+
+impl Drop for OwnTransaction {
+    fn drop(&mut self) {
+        let Some(own) = self.0.take().filter(|_| !std::thread::panicking()) else {
+            return;
+        };
+        // Only a timeout can doom it without a statement that fails in the holder's sight.
+        let has_timed_out =
+            (own.transaction().check()).is_err_and(|it| it.kind() == ErrorKind::TimedOut);
+        let is_told = own.transaction().status() == Status::Doomed
+            && (!has_timed_out || self.1.lock().history.saw_error);
+        if !is_told && let Err(error) = own.commit() {
+            // The holder believes that its statements have committed, and nothing else can tell it.
+            panic!(
+                "the work on a connection guard could not be committed ({error}); use the handle in \
+                 a `#[transactional]` function to get this as an error"
+            );
         }
     }
 }

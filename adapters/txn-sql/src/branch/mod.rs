@@ -7,6 +7,7 @@
 mod begin;
 mod commit;
 mod failure;
+mod hook_run;
 mod host;
 mod lease;
 mod limits;
@@ -28,6 +29,7 @@ use txn_core::adapter::Loan;
 use txn_core::participant::Resource;
 use txn_core::{Error, Isolation, Transaction, TransactionId};
 
+use self::hook_run::HookRun;
 pub(crate) use self::host::{Ending, Event, Guest, Host};
 pub use self::lease::Lease;
 pub(crate) use self::participant::enlist;
@@ -81,6 +83,10 @@ impl<D: Driver> Branch<D> {
             xid: OnceLock::new(),
             state: Arc::new(BranchState::new(transaction, at.without_xa)),
         }
+    }
+
+    pub fn hook_run(&self, id: u64) -> HookRun {
+        self.state.lock().savepoints.hook_run(id)
     }
 
     fn dialect(&self) -> Dialect {

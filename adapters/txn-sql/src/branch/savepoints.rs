@@ -1,6 +1,8 @@
 //! A branch's savepoints. None is sent before a statement needs it, so a `nested` scope that does
 //! not touch the database costs no round trip.
 
+use super::hook_run::HookRun;
+
 #[derive(Default)]
 pub(crate) struct Savepoints {
     /// Keeps the names apart from those of other transactions on a test sandbox's connection.
@@ -15,6 +17,8 @@ pub(crate) struct Savepoints {
     were_ever_needed: bool,
     /// In a test sandbox, how many of the sent ones are older than a callee's commit.
     pinned: usize,
+    /// The `on_begin` hooks that have started, each with its id and how many scopes were open.
+    hooks: Vec<(u64, usize, HookRun)>,
 }
 
 impl Savepoints {
@@ -31,6 +35,7 @@ impl Savepoints {
 
     /// Gives whether there is anything to undo.
     pub fn roll_back(&mut self) -> bool {
+        self.hooks.retain(|(_, depth, _)| *depth < self.open);
         let Some(name) = self.pop() else {
             return false;
         };
@@ -47,7 +52,22 @@ impl Savepoints {
         self.open = self.open.saturating_sub(1);
         self.sent = self.sent.min(self.open);
         self.pinned = self.pinned.min(self.open);
+        (self.hooks.iter_mut()).for_each(|(_, depth, _)| *depth = self.open.min(*depth));
         was_sent.then(|| self.name(self.open))
+    }
+
+    pub fn hook_run(&mut self, id: u64) -> HookRun {
+        if let Some((.., run)) = self.hooks.iter().find(|it| it.0 == id) {
+            return run.clone();
+        }
+        let run = HookRun::default();
+        self.hooks.push((id, self.open, run.clone()));
+        run
+    }
+
+    /// Has the hooks run again.
+    pub fn forget_hooks(&mut self) {
+        self.hooks.clear();
     }
 
     pub fn pin(&mut self) {

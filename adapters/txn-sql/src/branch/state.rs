@@ -24,6 +24,8 @@ pub(crate) struct State {
     pub lacks_xa: bool,
     /// The rollback is left to whoever has the connection now.
     pub owes_rollback: bool,
+    /// It was begun for one guard, whose holder is in no transaction.
+    pub is_for_a_guard: bool,
     pub savepoints: Savepoints,
     pub limits: Limits,
     pub history: History,
@@ -141,6 +143,7 @@ impl BranchState {
             condition: Condition::Sound,
             lacks_xa,
             owes_rollback: false,
+            is_for_a_guard: false,
             savepoints: Savepoints::default(),
             limits: Limits::default(),
             history: History::default(),
@@ -154,6 +157,15 @@ impl BranchState {
 
     pub fn transaction(&self) -> Transaction {
         self.lock().transaction.clone()
+    }
+
+    /// Whether the calling code's statements belong in this transaction.
+    pub fn serves_caller(&self) -> bool {
+        let state = self.lock();
+        match state.is_for_a_guard {
+            true => Transaction::current().is_none(),
+            false => state.transaction.is_current(),
+        }
     }
 
     pub fn is_idle(&self) -> bool {
@@ -224,9 +236,9 @@ impl Monitored for BranchState {
 
     fn check_caller(&self) -> Result<(), Error> {
         self.check()?;
-        let transaction = self.transaction();
-        match transaction.is_current() {
-            true => transaction.check(),
+        match self.serves_caller() {
+            true => self.transaction().check(),
+            false if self.lock().is_for_a_guard => Err(error::taken_too_early()),
             false => Err(error::suspended_here()),
         }
     }

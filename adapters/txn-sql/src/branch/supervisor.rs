@@ -61,7 +61,7 @@ impl<D: Driver> Supervisor<D> {
                 current.inspect(|current| current.abort(error::autocommitted()));
             }
             None => drop(current.inspect(|current| current.abort(refusal))),
-            Some((state, own)) if !own.is_current() => {
+            Some((state, _)) if !state.serves_caller() => {
                 state.fail(refusal.clone());
                 current.inspect(|current| current.abort(refusal));
             }

@@ -1,5 +1,6 @@
 //! The handle that adapters wrap.
 
+mod on_begin;
 mod route;
 
 use std::any::{Any, TypeId};
@@ -7,14 +8,16 @@ use std::collections::BTreeMap;
 use std::future::Future;
 use std::sync::{Arc, Weak};
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use txn_core::adapter::block_on;
+use txn_core::participant::BoxFuture;
 use txn_core::testing::Sandbox;
-use txn_core::{Error, Transaction};
+use txn_core::{Error, OpenTransaction, Transaction};
 
 use self::route::Route;
 use crate::branch::Lease;
-use crate::connection::{Caller, Pool, Purpose, Request};
+use crate::connection::{Caller, Pool, Purpose, Request, Session};
 use crate::driver::Driver;
 use crate::sandbox::{TestOrigin, stand_in};
 use crate::support::{Output, Running, Runtime, boxed, error};
@@ -25,8 +28,18 @@ pub struct Database<D: Driver>(Arc<Settings<D>>);
 struct Settings<D: Driver> {
     route: Route<D>,
     stream_limit: usize,
+    hooks: Vec<Arc<Hook<D>>>,
+    /// Set by [`Database::sandboxed`].
+    sandbox: Option<Sandbox>,
     origin: Option<TestOrigin>,
 }
+
+struct Hook<D: Driver> {
+    id: u64,
+    call: Box<dyn Fn(Database<D>) -> HookFuture<D> + Send + Sync>,
+}
+
+type HookFuture<D> = BoxFuture<'static, Result<(), <D as Driver>::Error>>;
 
 const DEFAULT_STREAM_LIMIT: usize = 256 << 20;
 
@@ -64,6 +77,8 @@ impl<D: Driver> Database<D> {
                 without_xa: false,
             },
             stream_limit: DEFAULT_STREAM_LIMIT,
+            hooks: Vec::new(),
+            sandbox: None,
             origin: TestOrigin::current(),
         }))
     }
@@ -71,6 +86,8 @@ impl<D: Driver> Database<D> {
     fn with(self, change: impl FnOnce(&mut Settings<D>)) -> Database<D> {
         let mut settings = Settings {
             route: self.0.route.clone(),
+            hooks: self.0.hooks.clone(),
+            sandbox: self.0.sandbox.clone(),
             origin: self.0.origin.clone(),
             ..*self.0
         };
@@ -102,9 +119,27 @@ impl<D: Driver> Database<D> {
         self.with(|it| it.route.replica = Some(Arc::clone(replica.primary())))
     }
 
+    /// Puts all of this handle's work in the calling test's sandbox, on any thread or runtime.
+    ///
+    /// # Panics
+    ///
+    /// Outside a sandbox.
+    #[must_use]
+    #[track_caller]
+    pub fn sandboxed(self) -> Database<D> {
+        let sandbox = Sandbox::current().or_else(|| self.0.sandbox.clone());
+        assert!(
+            sandbox.is_some(),
+            "`sandboxed` was called outside a sandbox; call it in the body of a `#[txn_core::test]`"
+        );
+        self.with(|it| it.sandbox = sandbox)
+    }
+
     /// Whether the calling code may use the pool directly, as it would without this handle.
     pub fn is_bypassable(&self) -> bool {
-        !self.0.route.strict && Caller::current().is_unscoped() && self.check_not_escaping().is_ok()
+        let caller = Caller::current();
+        let is_plain = !self.0.route.strict && self.0.hooks.is_empty() && caller.is_unscoped();
+        is_plain && matches!(self.sandbox_of(&caller), Ok(None))
     }
 
     /// The driver of the primary.
@@ -130,11 +165,18 @@ impl<D: Driver> Database<D> {
 
     /// Lends the calling code's connection to it, for a blocking driver.
     pub fn lend_blocking(&self) -> Result<Lease<D>, D::Error> {
-        let lease = block_on(self.lease(&Request {
-            caller: Caller::current(),
-            purpose: Purpose::Loan,
-            job: None,
+        let (mut caller, purpose) = (self.adopt(Caller::current()), Purpose::Loan);
+        let own = match self.0.hooks.is_empty() {
+            true => None,
+            false => block_on(boxed(|| self.apply_hooks(&mut caller, purpose)))?,
+        };
+        let job = None;
+        let mut lease = block_on(self.lease(&Request {
+            caller,
+            purpose,
+            job,
         }))?;
+        own.into_iter().for_each(|it| lease.commit_on_drop(it));
         lease.hand_over();
         Ok(lease)
     }
@@ -146,7 +188,7 @@ impl<D: Driver> Database<D> {
             lease.turn.lend(None);
             output.put(Ok(lease));
         };
-        let mut running = self.start(Caller::current(), Purpose::Loan, hand_over);
+        let mut running = self.start(self.adopt(Caller::current()), Purpose::Loan, hand_over);
         let lease =
             (running.next().await).unwrap_or_else(|| Err(D::wrap(error::connection_lost())))?;
         lease.hand_over();
@@ -165,7 +207,7 @@ impl<D: Driver> Database<D> {
         T: Send + 'static,
         F: Future<Output = ()> + Send + 'static,
     {
-        let dialect = self.primary().dialect;
+        let (caller, dialect) = (self.adopt(caller), self.primary().dialect);
         let mut script = dialect.read(sql);
         if caller.sandbox.is_some() {
             script.inspect(dialect, sql);
@@ -175,7 +217,7 @@ impl<D: Driver> Database<D> {
 
     fn start<T, F>(
         &self,
-        caller: Caller,
+        mut caller: Caller,
         purpose: Purpose,
         work: impl FnOnce(Lease<D>, Output<Result<T, D::Error>>) -> F + Send + 'static,
     ) -> Running<Result<T, D::Error>>
@@ -184,12 +226,37 @@ impl<D: Driver> Database<D> {
         F: Future<Output = ()> + Send + 'static,
     {
         let database = self.clone();
+        if self.0.hooks.is_empty() {
+            return database.start_job(caller, purpose, None, work);
+        }
+        Running::after(boxed(|| async move {
+            match database.apply_hooks(&mut caller, purpose).await {
+                Ok(own) => database.start_job(caller, purpose, own.map(Box::new), work),
+                Err(error) => Running::new(Runtime::current(D::BLOCKING), |output| async move {
+                    output.put(Err(error));
+                }),
+            }
+        }))
+    }
+
+    /// `own` is a transaction that was begun for this statement alone.
+    fn start_job<T, F>(
+        self,
+        caller: Caller,
+        purpose: Purpose,
+        own: Option<Box<OpenTransaction>>,
+        work: impl FnOnce(Lease<D>, Output<Result<T, D::Error>>) -> F + Send + 'static,
+    ) -> Running<Result<T, D::Error>>
+    where
+        T: Send + 'static,
+        F: Future<Output = ()> + Send + 'static,
+    {
         Running::new(Runtime::current(D::BLOCKING), |output| async move {
             // On a kept connection the next statement finds out.
             let may_stay_open = caller.is_unscoped()
                 && matches!(purpose, Purpose::Statement(it) if it.is_unsure && !it.starts_with_begin);
             let job = Some(output.control());
-            let mut lease = match database
+            let mut lease = match self
                 .lease(&Request {
                     caller,
                     purpose,
@@ -201,48 +268,71 @@ impl<D: Driver> Database<D> {
                 Ok(lease) => lease,
                 Err(error) => return output.put(Err(error)),
             };
-            lease.stream_limit = database.0.stream_limit;
+            lease.stream_limit = self.0.stream_limit;
             output.limit_bytes(lease.stream_limit);
-            let check =
-                may_stay_open.then(|| (Arc::clone(&lease.turn.session), output.hold_last()));
+            let unconfirmed = (may_stay_open || own.is_some())
+                .then(|| (Arc::clone(&lease.turn.session), output.hold_last()));
             work(lease, output).await;
-            if let Some((session, output)) = check
-                && let Some(mut result) = output.take_held()
-            {
-                if result.is_ok()
-                    && let Err(error) = boxed(|| session.confirm_commit()).await
-                {
-                    result = Err(D::wrap(error));
-                }
-                output.put(result);
+            if let Some((session, output)) = unconfirmed {
+                boxed(|| confirm(session, own, output)).await;
             }
         })
     }
 
-    async fn lease(&self, request: &Request) -> Result<Lease<D>, D::Error> {
-        if let Some(sandbox) = &request.caller.sandbox {
-            return boxed(|| self.lease_in(sandbox, request)).await;
+    fn adopt(&self, mut caller: Caller) -> Caller {
+        if let Some(sandbox) = &self.0.sandbox {
+            caller.sandbox = Some(sandbox.clone());
         }
-        self.check_not_escaping().map_err(D::wrap)?;
-        self.0.route.lease(request).await
+        caller
     }
 
-    async fn lease_in(&self, sandbox: &Sandbox, request: &Request) -> Result<Lease<D>, D::Error> {
+    async fn lease(&self, request: &Request) -> Result<Lease<D>, D::Error> {
+        match self.sandbox_of(&request.caller).map_err(D::wrap)? {
+            Some(it) => boxed(|| async { self.route_in(it).await?.lease(request).await }).await,
+            None => self.0.route.lease(request).await,
+        }
+    }
+
+    /// Fails for work that has left the sandbox in which the handle was opened.
+    fn sandbox_of<'a>(&'a self, caller: &'a Caller) -> Result<Option<&'a Sandbox>, Error> {
+        match (
+            caller.sandbox.as_ref().or(self.0.sandbox.as_ref()),
+            &self.0.origin,
+        ) {
+            (None, Some(origin)) => origin.check(&self.primary().resource).map(|()| None),
+            (sandbox, _) => Ok(sandbox),
+        }
+    }
+
+    async fn route_in(&self, sandbox: &Sandbox) -> Result<Route<D>, D::Error> {
         let route = &self.0.route;
         let (primary, host) = stand_in(sandbox, &route.primary, route.without_xa).await?;
         let replica = None;
-        Route {
+        Ok(Route {
             primary,
             replica,
             host,
             ..*route
-        }
-        .lease(request)
-        .await
+        })
     }
+}
 
-    fn check_not_escaping(&self) -> Result<(), Error> {
-        (self.0.origin.as_ref()).map_or(Ok(()), |origin| origin.check(&self.primary().resource))
+/// Lets the last result of a statement outside any scope through, once its work is committed.
+async fn confirm<D: Driver, T: Send + 'static>(
+    session: Arc<Session<D>>,
+    own: Option<Box<OpenTransaction>>,
+    output: Output<Result<T, D::Error>>,
+) {
+    let result = output.take_held();
+    let committed = match (own, result.as_ref().map(Result::is_ok)) {
+        (Some(own), Some(false)) => own.rollback_async().map(Ok).await,
+        (Some(own), _) => own.commit_async().await,
+        (None, Some(true)) => Arc::clone(&session).confirm_commit().await,
+        (None, _) => Ok(()),
+    };
+    drop(session);
+    if let Some(result) = result {
+        output.put(committed.map_err(D::wrap).and(result));
     }
 }
 

@@ -18,7 +18,7 @@ use self::rules::Rules;
 pub(crate) use self::rules::{
     Begin, Commit, Effect, Fact, Identity, Mark, SandboxRules, ServerRules, Signal, TimeLimit,
 };
-pub(crate) use self::script::Script;
+pub(crate) use self::script::{Script, TableUse};
 pub(crate) use self::sqlite::query_only;
 use crate::support::{Origin, SqlError};
 

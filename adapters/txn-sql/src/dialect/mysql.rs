@@ -333,7 +333,9 @@ impl ServerRules for MySql {
             },
             requirement: None,
             activity: "SHOW SESSION STATUS WHERE Variable_name IN \
-                       ('Handler_write', 'Handler_update', 'Handler_delete')",
+                       ('Handler_write', 'Handler_update', 'Handler_delete', 'Com_insert', \
+                       'Com_insert_select', 'Com_replace', 'Com_replace_select', 'Com_update', \
+                       'Com_update_multi', 'Com_delete', 'Com_delete_multi', 'Com_load')",
             sees_tables: false,
             inserts_read: Some(
                 "SELECT 'key' FROM information_schema.referential_constraints \

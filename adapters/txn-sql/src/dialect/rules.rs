@@ -152,6 +152,7 @@ pub(crate) struct SandboxRules {
     pub begin: fn(bool) -> String,
     pub requirement: Option<Requirement>,
     /// A query whose rows have a name, a count of scans if it `sees_tables`, and one of written rows.
+    /// A name that starts with `Com_` has a count of writing statements instead.
     pub activity: &'static str,
     pub sees_tables: bool,
     /// A query that has a row if an `INSERT` can read more than its text says.

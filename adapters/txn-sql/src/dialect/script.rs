@@ -3,6 +3,8 @@
 //! The reading gives early, friendly errors, and can be wrong: how quotes end depends on the
 //! session's settings. So [`Script::is_unsure`] ignores quotes, and says when to ask the server.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
 use super::kind::Dialect;
 use super::tokens::{Tokens, is_space};
 
@@ -41,6 +43,15 @@ pub(crate) struct Script {
     /// See [`Script::inspect`].
     pub is_blind_insert: bool,
     pub takes_locks: bool,
+    pub table_use: Option<TableUse>,
+}
+
+/// What one MySQL statement does to one table, which is known by a hash of its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum TableUse {
+    MakesTemporary(u64),
+    Drops(u64),
+    Writes(u64),
 }
 
 const BEGINNINGS: [&str; 5] = ["BEGIN", "SAVEPOINT", "XA", "START", "PREPARE"];
@@ -234,7 +245,30 @@ impl Script {
             && !self.has_several
             && words.next().is_some_and(|first| is(first, &["INSERT"]))
             && !words.any(|word| is(word, &["SELECT", "UPDATE", "IGNORE"]));
+        if dialect == Dialect::MySql && !self.has_several {
+            self.table_use = table_use(Tokens { dialect, rest: sql });
+        }
     }
+}
+
+fn table_use(tokens: Tokens<'_>) -> Option<TableUse> {
+    const FILLERS: [&str; 9] = [
+        "INTO", "FROM", "IGNORE", "TABLE", "IF", "NOT", "EXISTS", "OR", ";",
+    ];
+    let mut words = tokens.filter(|it| !is(it, &FILLERS));
+    let [first, second, third] = [(); 3].map(|()| words.next().unwrap_or_default());
+    let hash =
+        |name: &str| BuildHasherDefault::<DefaultHasher>::new().hash_one(name.trim_matches('`'));
+    if is(second, &["TEMPORARY"]) {
+        return match is(first, &["CREATE"]) {
+            true => Some(TableUse::MakesTemporary(hash(third))),
+            false => is(first, &["DROP"]).then(|| TableUse::Drops(hash(third))),
+        };
+    }
+    let writes_one = is(first, &["INSERT", "REPLACE"]) && third != "."
+        || is(first, &["UPDATE"]) && is(third, &["SET"])
+        || is(first, &["DELETE"]) && is(third, &["", "WHERE", "ORDER", "LIMIT"]);
+    writes_one.then(|| TableUse::Writes(hash(second)))
 }
 
 fn begins([first, second, _]: [&str; 3]) -> bool {

@@ -16,6 +16,8 @@ pub(super) type Tables = BTreeSet<String>;
 pub(super) struct Activity {
     pub read: Tables,
     pub written: Tables,
+    /// How many statements could write, where the database does not say which tables they did.
+    pub writing_statements: u64,
 }
 
 /// The last result of the activity query.
@@ -39,7 +41,10 @@ impl Counts {
             if scans_before != scans {
                 since.read.insert(table.to_owned());
             }
-            if writes_before != *writes {
+            if key.starts_with("Com_") {
+                let number = |text: &str| text.parse::<u64>().unwrap_or(0);
+                since.writing_statements += number(writes).saturating_sub(number(&writes_before));
+            } else if writes_before != *writes {
                 since.written.insert(table.to_owned());
             }
         }

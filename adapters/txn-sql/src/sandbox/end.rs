@@ -119,7 +119,14 @@ impl<D: Driver> TestTransaction<D> {
 
     fn pop(&self, committed: bool) {
         let mut stack = self.stack.lock();
-        if let Some(level) = (stack.levels.pop()).filter(|it| committed && it.has_written()) {
+        let level = stack.levels.pop().filter(|_| committed);
+        // The callee's local settings outlast its savepoint, so its callers' hooks set theirs again.
+        let server = self.session.pool.dialect.server();
+        if level.is_some() && server.is_some_and(|it| it.has_local_settings()) {
+            let callers = stack.levels.iter().filter_map(|it| it.guest.as_ref());
+            callers.for_each(|it| it.state.lock().savepoints.forget_hooks());
+        }
+        if let Some(level) = level.filter(|it| it.has_written()) {
             for caller in &mut stack.levels {
                 (caller.written_by_callees).extend(level.written.iter().cloned());
                 caller.covers_a_commit |= caller.has_savepoint;

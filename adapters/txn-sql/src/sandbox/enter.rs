@@ -8,7 +8,7 @@ use super::level::Level;
 use super::transaction::{TURN_LIMIT, TestTransaction};
 use crate::branch::{Guest, Host};
 use crate::connection::{Caller, Purpose, Turn, User};
-use crate::dialect::{Fact, Script};
+use crate::dialect::{Fact, Script, TableUse};
 use crate::driver::Driver;
 use crate::support::{unique_number, within};
 
@@ -94,13 +94,32 @@ impl<D: Driver> TestTransaction<D> {
     }
 
     pub fn expect(&self, purpose: Purpose) {
-        let inserts_read = self.stack.lock().inserts_read;
-        self.top(|top| top.expect(self.rules, purpose, inserts_read));
+        let stack = &mut *self.stack.lock();
+        let Some(top) = stack.levels.last_mut() else {
+            return;
+        };
+        top.expect(self.rules, purpose, stack.inserts_read);
+        let Purpose::Statement(script) = purpose else {
+            return;
+        };
+        match script.table_use {
+            Some(TableUse::MakesTemporary(table)) => drop(stack.temporary_tables.insert(table)),
+            Some(TableUse::Writes(table)) if stack.temporary_tables.contains(&table) => {
+                top.writes_to_temporary_tables += 1;
+            }
+            // A name may be a real table's again.
+            Some(TableUse::Drops(table)) => drop(stack.temporary_tables.remove(&table)),
+            _ => {}
+        }
     }
 
     /// For a database that cannot make part of a transaction read-only.
     pub fn check_access(&self, script: Script, read_only: bool) -> Result<(), Error> {
-        match self.rules.read_only.is_none() && read_only && !script.is_query {
+        let is_harmless = match script.table_use {
+            Some(TableUse::Writes(table)) => self.stack.lock().temporary_tables.contains(&table),
+            _ => script.is_query,
+        };
+        match self.rules.read_only.is_none() && read_only && !is_harmless {
             true => Err(self.fail("a `read_only` transaction sent something other than a query")),
             false => Ok(()),
         }

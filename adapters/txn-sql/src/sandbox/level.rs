@@ -25,6 +25,7 @@ pub(super) struct Level {
     /// What the statements' text says about the time since the last look.
     may_have_read: bool,
     may_have_locked: bool,
+    pub writes_to_temporary_tables: u64,
 }
 
 impl Level {
@@ -97,6 +98,11 @@ impl Level {
         }
         if std::mem::take(&mut self.may_have_locked) {
             self.locked.extend(since.read.iter().cloned());
+        }
+        // The count of rows includes those of temporary tables, the server's own among them.
+        let temporary = std::mem::take(&mut self.writes_to_temporary_tables);
+        if !rules.sees_tables && since.writing_statements <= temporary {
+            since.written.clear();
         }
         self.read.extend(since.read.iter().cloned());
         self.written.append(&mut since.written);

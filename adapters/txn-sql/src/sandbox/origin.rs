@@ -1,5 +1,6 @@
 //! Refuses work that has left its test's sandbox, and so would really commit.
 
+use std::backtrace::Backtrace;
 use std::thread::{self, ThreadId};
 
 use txn_core::Error;
@@ -21,18 +22,35 @@ impl TestOrigin {
         })
     }
 
-    /// For code outside any sandbox. Other tests may share the handle, and are told apart by their
-    /// threads' names.
+    /// For code outside any sandbox. Only another test, which may share the handle, is let through.
     pub fn check(&self, resource: &Resource) -> Result<(), Error> {
-        let thread = thread::current();
-        let is_helper = thread.name().is_none_or(|name| name.starts_with("tokio-"));
-        let is_sibling_task = thread.id() == self.thread && self.sandbox.is_running();
-        if !is_helper && !is_sibling_task {
+        thread_local!(static RUNS_TESTS: bool = runs_tests());
+        let is_sibling_task = thread::current().id() == self.thread && self.sandbox.is_running();
+        if !is_sibling_task && RUNS_TESTS.try_with(|it| *it) == Ok(true) {
             return Ok(());
         }
         Err(self.sandbox.fail(&format!(
-            "a thread or task outside the sandbox used {resource}, and needs a dependent handle \
-             or `Sandbox::enter`"
+            "a thread or task outside the sandbox used {resource}; give it `db.sandboxed()`, a \
+             dependent handle or `Sandbox::enter`"
         )))
+    }
+}
+
+/// The test harness names a thread after its test, and is on that thread's stack.
+fn runs_tests() -> bool {
+    let is_word = |it: &str| {
+        !it.is_empty()
+            && it
+                .chars()
+                .all(|c| c == '_' || c == '#' || c.is_alphanumeric())
+    };
+    match thread::current().name() {
+        Some("main") => true,
+        Some(name) if name.split("::").all(is_word) => {
+            let stack = format!("{:?}", Backtrace::force_capture());
+            // Without symbols the name has to do.
+            stack.contains("test::run_test") || !stack.contains("runs_tests")
+        }
+        _ => false,
     }
 }

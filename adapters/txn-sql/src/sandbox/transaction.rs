@@ -5,6 +5,7 @@
 //! differ from production fails the test: a rollback that would take a callee's commit with it, and
 //! the clashes that `level` finds.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -37,6 +38,8 @@ pub(super) struct Stack {
     pub inserts_read: bool,
     /// The autocommitted work on top runs on a schema with deferred constraints.
     pub may_defer: bool,
+    /// Hashes of their names, on MySQL.
+    pub temporary_tables: HashSet<u64>,
     pub levels: Vec<Level>,
     pub counts: Counts,
 }

@@ -4,8 +4,9 @@ use std::fmt::Display;
 
 use txn_core::{BoxError, Error, ErrorKind, Site, Transaction};
 
-pub(crate) const CONFLICT_ADVICE: &str = "the transaction conflicted with another; add `retry = N` \
-    to its root, or choose a weaker `isolation` than the default, which is serializable";
+pub(crate) const CONFLICT_ADVICE: &str = "the transaction conflicted with another; choose a weaker \
+    `isolation` than the default, which is serializable, or add `retry = N` to its root, which also \
+    repeats outside effects such as emails";
 
 pub(crate) const ENDING_ADVICE: &str = "DDL, `COMMIT` and `ROLLBACK` would end the transaction, even \
     from a stored procedure; run them outside it, or in a `suppress` scope";
@@ -161,4 +162,18 @@ pub(crate) fn self_deadlock(waiter: Option<Site>, holder: Site, database: &dyn D
          or keep the data in another database"
     );
     Error::new(ErrorKind::SelfDeadlock, message)
+}
+
+pub(crate) fn hooked_loan() -> Error {
+    misuse(
+        "a handle with an `on_begin` hook lends its connection only in a transaction; call this \
+         from a `#[transactional]` function, or use the handle from before `on_begin`",
+    )
+}
+
+pub(crate) fn hook_out_of_scope() -> Error {
+    misuse(
+        "the handle's `on_begin` hook cannot run, because the query has left the scope that it was \
+         made in; await it there",
+    )
 }

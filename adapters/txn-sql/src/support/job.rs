@@ -8,7 +8,7 @@
 use std::collections::VecDeque;
 use std::future::{Future, poll_fn};
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
 use parking_lot::{Mutex, MutexGuard};
 use txn_core::participant::BoxFuture;
@@ -46,7 +46,13 @@ struct State<T> {
 }
 
 /// The owner's end of a statement: its results, one by one.
-pub struct Running<T: Send + 'static>(Arc<Job<T>>);
+pub struct Running<T: Send + 'static>(Progress<T>);
+
+enum Progress<T: Send + 'static> {
+    /// Work that only the owner may poll. The mutex makes it `Sync`.
+    Before(Mutex<BoxFuture<'static, Running<T>>>),
+    Started(Arc<Job<T>>),
+}
 
 /// The statement's end: where its results go.
 pub struct Output<T>(Arc<Job<T>>);
@@ -72,13 +78,22 @@ impl<T: Send + 'static> Running<T> {
             runtime,
         });
         *job.work.lock() = Some(Box::pin(work(Output(Arc::clone(&job)))));
-        Running(job)
+        Running(Progress::Started(job))
+    }
+
+    pub(crate) fn after(start: BoxFuture<'static, Running<T>>) -> Running<T> {
+        Running(Progress::Before(Mutex::new(start)))
     }
 
     /// The next result, or `None` once the work is over. The work is also over, with no last
     /// result, if its runtime shuts down.
     pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<T>> {
-        let job = &self.0;
+        let job = loop {
+            match &mut self.0 {
+                Progress::Before(start) => *self = ready!(start.get_mut().as_mut().poll(cx)),
+                Progress::Started(job) => break &**job,
+            }
+        };
         let idle = |state: &State<T>| state.items.is_empty() && !state.hurried;
         if idle(&job.state.lock()) {
             let mut work = job.work.lock();
@@ -109,7 +124,10 @@ impl<T: Send + 'static> Running<T> {
 
 impl<T: Send + 'static> Drop for Running<T> {
     fn drop(&mut self) {
-        let mut state = self.0.state.lock();
+        let Progress::Started(job) = &self.0 else {
+            return;
+        };
+        let mut state = job.state.lock();
         state.abandoned = true;
         let unread = state.take_items();
         let (finished, background) = (state.finished, state.background.take());
@@ -117,7 +135,7 @@ impl<T: Send + 'static> Drop for Running<T> {
         drop(unread);
         if !finished {
             background.into_iter().for_each(Waker::wake);
-            Arc::clone(&self.0).hurry();
+            Arc::clone(job).hurry();
         }
     }
 }

@@ -4,4 +4,5 @@ mod fixture;
 mod guards;
 mod handles;
 mod locks;
+mod on_begin;
 mod scopes;

@@ -41,6 +41,25 @@ macro_rules! dispatch {
     };
 }
 
+macro_rules! from {
+    ($variant:ident, $db:ty) => {
+        impl From<$db> for Handle {
+            fn from(db: $db) -> Handle {
+                Handle::$variant(db)
+            }
+        }
+    };
+}
+
+from!(SqlxPostgres, txn_sqlx::Db<Postgres>);
+from!(SqlxMariaDb, txn_sqlx::Db<MySql>);
+from!(SqlxSqlite, txn_sqlx::Db<Sqlite>);
+#[cfg(feature = "diesel-servers")]
+from!(DieselPostgres, txn_diesel::Db<diesel::PgConnection>);
+#[cfg(feature = "diesel-servers")]
+from!(DieselMariaDb, txn_diesel::Db<diesel::MysqlConnection>);
+from!(DieselSqlite, txn_diesel::Db<diesel::SqliteConnection>);
+
 #[derive(Clone)]
 pub struct Settings {
     pub size: u32,
@@ -99,6 +118,21 @@ impl Handle {
             Handle::DieselMariaDb(db) => Handle::DieselMariaDb(db.without_xa()),
             _ => panic!("only MariaDB has XA"),
         }
+    }
+
+    /// With a hook that sends what `sql` gives.
+    pub fn on_begin(&self, sql: impl Fn() -> String + Send + Sync + 'static) -> Handle {
+        dispatch!(self, db =>
+            db.on_begin(move |db| {
+                let sql = AssertSqlSafe(sql());
+                async move { db.execute(sql).await.map(drop) }
+            }).into(),
+            db.on_begin(move |db| db.connection()?.batch_execute(&sql())).into()
+        )
+    }
+
+    pub fn sandboxed(&self) -> Handle {
+        dispatch!(self, db => db.sandboxed().into())
     }
 
     pub async fn run(&self, sql: &str) -> Outcome {

@@ -1,0 +1,119 @@
+//! Hooks that run before a handle's first statement in each transaction.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::Poll;
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use txn_core::adapter::{provide_async, provided};
+use txn_core::{Error, ErrorKind, Isolation, OpenTransaction, Scope, Transaction, TransactionId};
+
+use super::{Database, Hook};
+use crate::connection::{Caller, Purpose};
+use crate::driver::Driver;
+use crate::support::{error, unique_number};
+
+/// The hooks that the calling code is inside of, each with its transaction.
+#[derive(Clone, Default)]
+struct Inside(Vec<(u64, TransactionId)>);
+
+impl<D: Driver> Database<D> {
+    /// Runs `hook` in the caller's task before this handle's first statement in each transaction.
+    /// It is given the handle without this hook and later ones. A blocking driver's may block.
+    #[must_use]
+    pub fn on_begin<F>(self, hook: impl Fn(Database<D>) -> F + Send + Sync + 'static) -> Database<D>
+    where
+        F: Future<Output = Result<(), D::Error>> + Send + 'static,
+    {
+        let hook = Hook {
+            id: unique_number(),
+            call: Box::new(move |database| Box::pin(hook(database))),
+        };
+        self.with(|it| it.hooks.push(Arc::new(hook)))
+    }
+
+    /// Runs the hooks that are due. Gives a caller that has no transaction one of its own.
+    pub(super) async fn apply_hooks(
+        &self,
+        caller: &mut Caller,
+        purpose: Purpose,
+    ) -> Result<Option<OpenTransaction>, D::Error> {
+        if let Some(transaction) = &caller.transaction {
+            return self.run_hooks(transaction, caller).await.map(|()| None);
+        }
+        if self.0.route.strict {
+            return Err(D::wrap(error::strict(&self.primary().resource)));
+        }
+        // As an autocommitted statement would have.
+        let scope = Scope::default().isolation(Isolation::Unspecified);
+        let own = match purpose {
+            _ if D::BLOCKING => scope.open(),
+            Purpose::Statement(_) => scope.open_async(),
+            Purpose::Loan => Err(error::hooked_loan()),
+        };
+        let own = own.map_err(D::wrap)?;
+        let transaction = caller.transaction.insert(own.transaction()).clone();
+        let hooks = self.run_hooks(&transaction, caller).map(Ok::<_, Error>);
+        let ran = match D::BLOCKING {
+            true => own.enter(|| txn_core::adapter::block_on(hooks)),
+            false => own.enter_async(hooks).await,
+        };
+        ran.map_err(D::wrap)?.map(|()| Some(own))
+    }
+
+    async fn run_hooks(&self, transaction: &Transaction, caller: &Caller) -> Result<(), D::Error> {
+        let branch = match self.sandbox_of(caller).map_err(D::wrap)? {
+            Some(sandbox) => self.route_in(sandbox).await?.branch(transaction, caller),
+            None => self.0.route.branch(transaction, caller),
+        };
+        let (branch, inside) = (
+            branch.map_err(D::wrap)?,
+            provided::<Inside>().unwrap_or_default(),
+        );
+        for (place, hook) in self.0.hooks.iter().enumerate() {
+            // The hook has reached this handle by some other way than its argument.
+            if inside.0.contains(&(hook.id, transaction.id())) {
+                return Ok(());
+            }
+            let own_error = Arc::new(Mutex::new(None));
+            let start =
+                || self.call_hook(place, transaction, inside.clone(), Arc::clone(&own_error));
+            let Some(mut run) = branch.hook_run(hook.id).join(start) else {
+                continue;
+            };
+            // Whoever needs the hook drives it, so a stalled statement cannot hold up another.
+            let ran = poll_fn(|cx| match transaction.is_current() {
+                true => run.poll_unpin(cx),
+                false => Poll::Ready(Err(error::hook_out_of_scope())),
+            });
+            let ran = ran.await;
+            ran.map_err(|ours| own_error.lock().take().unwrap_or_else(|| D::wrap(ours)))?;
+        }
+        Ok(())
+    }
+
+    fn call_hook(
+        &self,
+        place: usize,
+        transaction: &Transaction,
+        mut inside: Inside,
+        own_error: Arc<Mutex<Option<D::Error>>>,
+    ) -> impl Future<Output = Result<(), Error>> + Send + use<D> {
+        let (hook, transaction) = (Arc::clone(&self.0.hooks[place]), transaction.clone());
+        let database = self.clone().with(|it| it.hooks.truncate(place));
+        inside.0.push((hook.id, transaction.id()));
+        provide_async(inside, async move {
+            let Err(error) = (hook.call)(database.clone()).await else {
+                return Ok(());
+            };
+            let cause = Error::find(&error).cloned().unwrap_or_else(|| {
+                let cause = database.driver().describe(&error);
+                Error::with_cause(ErrorKind::Aborted, "an `on_begin` hook failed", cause)
+            });
+            transaction.abort(cause.clone());
+            *own_error.lock() = Some(error);
+            Err(cause)
+        })
+    }
+}
