@@ -6,6 +6,8 @@ use std::task::{Context, Poll};
 use pin_project_lite::pin_project;
 pub use txn_macros::{__from_block, __wrapped};
 
+use crate::support::Error;
+
 pub use crate::retry::Attempts;
 pub use crate::support::site::FunctionSite;
 pub use crate::testing::sandbox::run_test;
@@ -96,6 +98,78 @@ impl<R, T, E> Returns<R, T, E> {
     pub fn test<F: Fn(&E) -> bool>(self, test: F) -> F {
         test
     }
+}
+
+/// The error of a scope with `map_err`. The conversion waits until the scope has ended, so it runs
+/// at most once, and neither the vote nor `retry` depends on it.
+pub enum Unmapped<E> {
+    Body(E),
+    Transaction(Error),
+}
+
+impl<E> From<Error> for Unmapped<E> {
+    fn from(error: Error) -> Self {
+        Unmapped::Transaction(error)
+    }
+}
+
+/// [`Returns`] for a function with `map_err`.
+pub struct Maps<R, T, E> {
+    into_result: fn(R) -> Result<T, Unmapped<E>>,
+    from_result: fn(Result<T, E>) -> R,
+}
+
+pub fn maps<R: IsResult<T, E>, T, E>() -> Maps<R, T, E> {
+    Maps {
+        into_result: |output| output.into_result().map_err(Unmapped::Body),
+        from_result: R::from_result,
+    }
+}
+
+impl<R, T, E> Clone for Maps<R, T, E> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<R, T, E> Copy for Maps<R, T, E> {}
+
+impl<R, T, E> Maps<R, T, E> {
+    /// Tells a closure or a generic function its types.
+    pub fn converter<F: FnOnce(Error) -> E>(self, map_err: F) -> Converter<F, E> {
+        Converter {
+            function: map_err,
+            call: |function, error| function(error),
+        }
+    }
+
+    pub fn closure(self, body: impl FnOnce() -> R) -> impl FnOnce() -> Result<T, Unmapped<E>> {
+        move || (self.into_result)(body())
+    }
+
+    pub fn future<F: Future<Output = R>>(self, body: F) -> AsResult<F, T, Unmapped<E>> {
+        AsResult {
+            body,
+            into_result: self.into_result,
+        }
+    }
+
+    pub fn restore<F>(self, result: Result<T, Unmapped<E>>, map_err: Converter<F, E>) -> R {
+        (self.from_result)(result.map_err(|error| match error {
+            Unmapped::Body(error) => error,
+            Unmapped::Transaction(error) => (map_err.call)(map_err.function, error),
+        }))
+    }
+
+    pub fn test<F: Fn(&E) -> bool + Clone>(self, test: F) -> impl Fn(&Unmapped<E>) -> bool + Clone {
+        move |error| matches!(error, Unmapped::Body(error) if test(error))
+    }
+}
+
+/// Proof that `F` converts. Only making one asks for a trait, so a wrong `F` is exactly one error.
+pub struct Converter<F, E> {
+    function: F,
+    call: fn(F, Error) -> E,
 }
 
 pin_project! {

@@ -3,10 +3,10 @@
 use proc_macro2::Ident;
 use quote::ToTokens;
 use syn::ext::IdentExt;
-use syn::{Error, Path, Result, Signature, parse_quote};
+use syn::{Error, Expr, Path, Result, Signature, parse_quote};
 
 use crate::attribute::{Inherited, Written};
-use crate::parse::{CommitOn, Flow, Mode, Options};
+use crate::parse::{CommitOn, Flow, Mode, Options, Value};
 use crate::shape::{Form, Returns, Shape};
 use crate::validate;
 
@@ -24,6 +24,7 @@ pub struct Plan {
 pub struct Scope {
     pub flow: Flow,
     pub commit_on: Option<CommitOn>,
+    pub map_err: Option<Expr>,
 }
 
 impl Plan {
@@ -94,8 +95,8 @@ impl Plan {
         self.scope.is_some() || self.keeps_connections
     }
 
-    pub fn retries(&self) -> Option<u32> {
-        Some(self.scope.as_ref()?.flow.retry.as_ref()?.value)
+    pub fn retries(&self) -> Option<&Value<u32>> {
+        Some(&self.scope.as_ref()?.flow.retry.as_ref()?.value)
     }
 }
 
@@ -105,7 +106,7 @@ pub fn crate_path(given: Option<Path>) -> Path {
 
 /// Each of the method's attributes replaces the block's of that name, and wins where it
 /// disagrees with the block's other one.
-fn scope(own: Options, block: Options) -> Result<Option<Scope>> {
+fn scope(mut own: Options, mut block: Options) -> Result<Option<Scope>> {
     if [&own, &block]
         .iter()
         .all(|options| options.flow.is_none() && options.vote.is_none())
@@ -113,6 +114,12 @@ fn scope(own: Options, block: Options) -> Result<Option<Scope>> {
         return Ok(None);
     }
     let mut flow = own.flow.or(block.flow).unwrap_or_default();
+    let own_map_err = own.vote.as_mut().and_then(|vote| vote.map_err.take());
+    validate::needs_scope(flow.mode(), own_map_err.as_ref())?;
+    let block_vote = block.vote.as_mut().filter(|_| own.vote.is_none());
+    let map_err = (own_map_err.or(flow.map_err.take()))
+        .or_else(|| block_vote?.map_err.take())
+        .map(|given| given.value);
     let vote = match own.vote {
         Some(vote) => {
             flow.manual = None;
@@ -126,5 +133,9 @@ fn scope(own: Options, block: Options) -> Result<Option<Scope>> {
     let commit_on = vote
         .and_then(|vote| vote.commit_on)
         .map(|given| given.value);
-    Ok((flow.mode() != Mode::Disabled).then_some(Scope { flow, commit_on }))
+    Ok((flow.mode() != Mode::Disabled).then_some(Scope {
+        flow,
+        commit_on,
+        map_err,
+    }))
 }

@@ -1,9 +1,9 @@
 //! Refuses options that contradict each other.
 
 use proc_macro2::Ident;
-use syn::{Error, Pat, Result};
+use syn::{Error, Expr, Pat, Result};
 
-use crate::parse::{CommitOn, Flow, Mode, Options};
+use crate::parse::{CommitOn, Flow, Given, Mode, Options};
 
 /// Checks the attributes written on one item.
 pub fn options(options: &Options) -> Result<()> {
@@ -21,6 +21,12 @@ pub fn options(options: &Options) -> Result<()> {
     let Some(flow) = &options.flow else {
         return Ok(());
     };
+    let in_vote = options.vote.as_ref().and_then(|vote| vote.map_err.as_ref());
+    if let (Some(_), Some(second)) = (&flow.map_err, in_vote) {
+        let text = "`map_err` is given twice; keep one";
+        return Err(Error::new(second.name.span(), text));
+    }
+    needs_scope(flow.mode(), flow.map_err.as_ref().or(in_vote))?;
     for name in names(flow).chain(commit_on.map(|given| &given.name)) {
         needs_transaction(flow.mode(), Some(name))?;
     }
@@ -63,6 +69,12 @@ pub fn needs_transaction(mode: Mode, option: Option<&Ident>) -> Result<()> {
         mode.word()
     );
     Err(Error::new(option.span(), text))
+}
+
+/// A scope without a transaction can still fail, as `never` does.
+pub fn needs_scope(mode: Mode, map_err: Option<&Given<Expr>>) -> Result<()> {
+    let option = map_err.filter(|_| mode == Mode::Disabled);
+    needs_transaction(mode, option.map(|given| &given.name))
 }
 
 fn needs_root(mode: Mode, option: Option<&Ident>) -> Result<()> {

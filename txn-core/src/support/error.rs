@@ -160,7 +160,7 @@ impl fmt::Debug for Error {
 ///
 /// Every type with `From<txn_core::Error>` has it. Adapters add their driver's error, which the
 /// orphan rule keeps from having `From`, under a `Marker` type of their own. The compiler infers
-/// the marker.
+/// the marker. For any other type, give the attribute a `map_err`.
 ///
 /// ```
 /// #[derive(Debug)]
@@ -184,7 +184,8 @@ impl fmt::Debug for Error {
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot report a failed transaction",
     label = "needs `From<txn_core::Error>`",
-    note = "add a variant such as `Transaction(#[from] txn_core::Error)` to the error type"
+    note = "add a variant such as `Transaction(#[from] txn_core::Error)` to the error type",
+    note = "if the type is from another crate, name a conversion: `#[transactional(map_err = FUNCTION)]`"
 )]
 pub trait FromError<Marker> {
     /// Converts the error.

@@ -60,12 +60,12 @@ impl Layers<'_> {
         let Some(scope) = &plan.scope else {
             return self.keep_connections(&self.body());
         };
+        let options = scope::compute(krate, &scope.flow);
         let returns = quote!(#krate::__private::returns::<#output, _, _>());
-        if self.shape.returns() == Returns::Result {
-            return self.scoped(
-                &scope::build(plan, scope, &sig.ident, &returns),
-                &self.body(),
-            );
+        if self.shape.returns() == Returns::Result && scope.map_err.is_none() {
+            let scope = scope::build(plan, scope, &sig.ident, &returns);
+            let result = self.scoped(&scope, &self.body());
+            return quote!(#options #result);
         }
         // One trait check, on the return type, stands for every place that needs a `Result`.
         let alias = local("alias").into_token_stream();
@@ -74,9 +74,18 @@ impl Layers<'_> {
         } else {
             quote!(closure)
         };
-        let (scope, body) = (scope::build(plan, scope, &sig.ident, &alias), self.body());
-        let result = self.scoped(&scope, &quote!(#alias.#adapt(#body)));
-        quote!(let #alias = #returns; #alias.restore(#result))
+        let (built, body) = (scope::build(plan, scope, &sig.ident, &alias), self.body());
+        let result = self.scoped(&built, &quote!(#alias.#adapt(#body)));
+        let Some(map_err) = &scope.map_err else {
+            return quote!(#options let #alias = #returns; #alias.restore(#result));
+        };
+        let convert = local("convert");
+        quote! {
+            #options
+            let #alias = #krate::__private::maps::<#output, _, _>();
+            let #convert = #alias.converter(#map_err);
+            #alias.restore(#result, #convert)
+        }
     }
 
     /// An expression for the result of running `body`, a closure or a future, in `scope`.
@@ -92,7 +101,7 @@ impl Layers<'_> {
                 (true, true) => self.keep_connections(&run),
             };
         };
-        let attempts = self.run_attempts(scope, retries, body);
+        let attempts = self.run_attempts(scope, &scope::retries(retries), body);
         match (keeps, self.is_async()) {
             (false, _) => attempts,
             (true, false) => self.keep_connections(&quote!(move || #attempts)),
@@ -100,7 +109,12 @@ impl Layers<'_> {
         }
     }
 
-    fn run_attempts(&self, scope: &TokenStream, retries: u32, body: &TokenStream) -> TokenStream {
+    fn run_attempts(
+        &self,
+        scope: &TokenStream,
+        retries: &TokenStream,
+        body: &TokenStream,
+    ) -> TokenStream {
         let krate = &self.plan.krate;
         let Arguments {
             before_attempts,

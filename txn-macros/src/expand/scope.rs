@@ -2,16 +2,18 @@
 
 use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
-use syn::Pat;
+use syn::{Pat, Path};
 
 use super::output::local;
-use crate::parse::CommitOn;
+use crate::parse::{CommitOn, Flow, Given, Value};
 use crate::plan::{Plan, Scope};
 
 /// `returns` is an expression for the function's `__private::Returns`.
 pub fn build(plan: &Plan, scope: &Scope, function: &Ident, returns: &TokenStream) -> TokenStream {
     let Plan { krate, name, .. } = plan;
-    let Scope { flow, commit_on } = scope;
+    let Scope {
+        flow, commit_on, ..
+    } = scope;
     let mode = flow.mode().variant();
     // With the name's span these give its place, not the attribute's.
     let file = quote_spanned!(function.span()=> ::core::file!());
@@ -23,13 +25,23 @@ pub fn build(plan: &Plan, scope: &Scope, function: &Ident, returns: &TokenStream
         )
     };
     if let Some(level) = flow.isolation.as_ref().map(|given| &given.value) {
-        tokens.extend(quote!(.isolation(#krate::Isolation::#level)));
+        let level = read(
+            level,
+            "isolation",
+            |level| quote!(#krate::Isolation::#level),
+        );
+        tokens.extend(quote!(.isolation(#level)));
     }
     if flow.read_only.is_some() {
         tokens.extend(quote!(.read_only()));
     }
-    if let Some(milliseconds) = flow.timeout_ms.as_ref().map(|given| given.value) {
-        tokens.extend(quote!(.timeout(::core::time::Duration::from_millis(#milliseconds))));
+    if let Some(limit) = flow.timeout_ms.as_ref().map(|given| &given.value) {
+        let limit = read(
+            limit,
+            "timeout",
+            |ms| quote!(::core::time::Duration::from_millis(#ms)),
+        );
+        tokens.extend(quote!(.timeout(#limit)));
     }
     if flow.manual.is_some() {
         tokens.extend(quote!(.manual()));
@@ -43,6 +55,45 @@ pub fn build(plan: &Plan, scope: &Scope, function: &Ident, returns: &TokenStream
         });
     }
     tokens
+}
+
+pub fn retries(count: &Value<u32>) -> TokenStream {
+    read(count, "retry", ToTokens::to_token_stream)
+}
+
+/// Statements that evaluate the options that are expressions, before the arguments move into the
+/// body. Each has a `let` of its own, so that a lock taken in one is not held while the body runs.
+pub fn compute(krate: &Path, flow: &Flow) -> TokenStream {
+    fn bind<T>(option: Option<&Given<Value<T>>>, ty: TokenStream) -> Option<TokenStream> {
+        let Given {
+            name,
+            value: Value::Computed(expr),
+        } = option?
+        else {
+            return None;
+        };
+        let variable = local(&name.to_string());
+        let ty = ty.into_iter().map(|mut token| {
+            // Or a type error would point at the whole attribute too.
+            token.set_span(token.span().located_at(name.span()));
+            token
+        });
+        Some(quote!(let #variable: #(#ty)* = #expr;))
+    }
+    let statements = [
+        bind(flow.isolation.as_ref(), quote!(#krate::Isolation)),
+        bind(flow.timeout_ms.as_ref(), quote!(::core::time::Duration)),
+        bind(flow.retry.as_ref(), quote!(::core::primitive::u32)),
+    ];
+    quote!(#(#statements)*)
+}
+
+/// The literal, or the variable that [`compute`] made for `option`.
+fn read<T>(value: &Value<T>, option: &str, fixed: impl Fn(&T) -> TokenStream) -> TokenStream {
+    match value {
+        Value::Fixed(value) => fixed(value),
+        Value::Computed(_) => local(option).into_token_stream(),
+    }
 }
 
 /// A variant that was not imported would become a variable and match every error. As

@@ -8,11 +8,13 @@ mod item;
 mod options;
 mod spelling;
 mod tokens;
+mod values;
 mod words;
 
 pub use block::{Block, Member};
 pub use function::Function;
 pub use item::Item;
-pub use options::{CommitOn, Flow, Options};
+pub use options::{CommitOn, Flow, Given, Options};
 pub use tokens::bare;
+pub use values::Value;
 pub use words::Mode;

@@ -1,12 +1,13 @@
 //! What is written between an attribute's parentheses.
 
-use proc_macro2::{Delimiter, Ident, Span, TokenStream, TokenTree};
+use proc_macro2::Ident;
 use syn::ext::IdentExt;
 use syn::parse::{ParseStream, Parser};
-use syn::{Error, Expr, LitInt, LitStr, Pat, Path, Result, Token};
+use syn::{Error, Expr, Pat, Path, Result, Token};
 
-use super::words::{self, LEVELS, Mode};
-use super::{duration, spelling};
+use super::spelling;
+use super::values::{self, Value, at_end_of_option, last_word};
+use super::words::Mode;
 use crate::attribute::{Kind, Written};
 
 /// The options of all our attributes on one item.
@@ -22,17 +23,19 @@ pub struct Options {
 #[derive(Default)]
 pub struct Flow {
     mode: Option<Mode>,
-    pub isolation: Option<Given<Ident>>,
+    pub isolation: Option<Given<Value<Ident>>>,
     pub read_only: Option<Given<()>>,
-    pub timeout_ms: Option<Given<u64>>,
-    pub retry: Option<Given<u32>>,
+    pub timeout_ms: Option<Given<Value<u64>>>,
+    pub retry: Option<Given<Value<u32>>>,
     pub manual: Option<Given<()>>,
+    pub map_err: Option<Given<Expr>>,
 }
 
 /// `#[auto_complete(..)]`
 #[derive(Default)]
 pub struct Vote {
     pub commit_on: Option<Given<CommitOn>>,
+    pub map_err: Option<Given<Expr>>,
 }
 
 pub struct CommitOn {
@@ -107,15 +110,23 @@ impl Options {
         let word = name.to_string();
         match (kind, word.as_str(), &mut self.flow, &mut self.vote) {
             (_, "crate", ..) => {
-                self.krate = Some(value(name, "path::to::txn_core", input, path)?.value)
+                self.krate = Some(value(name, "path::to::txn_core", input, values::path)?.value)
             }
             (Kind::AutoComplete, "commit_on", _, Some(vote)) => {
                 vote.commit_on = Some(value(name, "MyError::Variant", input, commit_on)?);
             }
+            (Kind::AutoComplete, "map_err", _, Some(vote)) => {
+                vote.map_err = Some(map_err(name, input)?);
+            }
             (Kind::Transactional, word, Some(flow), _) => match word {
-                "isolation" => flow.isolation = Some(value(name, "serializable", input, level)?),
-                "timeout" => flow.timeout_ms = Some(value(name, r#""5s""#, input, timeout)?),
-                "retry" => flow.retry = Some(value(name, "3", input, retries)?),
+                "isolation" => {
+                    flow.isolation = Some(value(name, "serializable", input, values::level)?)
+                }
+                "timeout" => {
+                    flow.timeout_ms = Some(value(name, r#""5s""#, input, values::timeout)?)
+                }
+                "retry" => flow.retry = Some(value(name, "3", input, values::retries)?),
+                "map_err" => flow.map_err = Some(map_err(name, input)?),
                 "read_only" => flow.read_only = Some(flag(name, input)?),
                 "manual" => flow.manual = Some(flag(name, input)?),
                 _ => {
@@ -163,39 +174,8 @@ fn value<T>(
     })
 }
 
-fn level(input: ParseStream) -> Result<Ident> {
-    let (span, ahead) = (input.span(), input.fork());
-    match input.parse::<Ident>().map(|word| word.to_string()) {
-        Ok(word) if LEVELS.contains(&word.as_str()) => Ok(words::variant(&word)),
-        _ => Err(Error::new(
-            span,
-            spelling::unknown_level(&last_word(&ahead)),
-        )),
-    }
-}
-
-fn timeout(input: ParseStream) -> Result<u64> {
-    let span = input.span();
-    let text = input.parse::<LitStr>().map_err(|_| duration::EXPECTED);
-    text.and_then(|text| duration::milliseconds(&text.value()))
-        .map_err(at(span))
-}
-
-fn retries(input: ParseStream) -> Result<u32> {
-    let span = input.span();
-    let count = input
-        .parse::<LitInt>()
-        .and_then(|count| count.base10_parse());
-    count
-        .map_err(|_| "expected the number of further attempts, as in `retry = 3`")
-        .map_err(at(span))
-}
-
-fn path(input: ParseStream) -> Result<Path> {
-    let span = input.span();
-    let path = input.call(Path::parse_mod_style);
-    path.map_err(|_| "expected the path of `txn_core`, without quotes")
-        .map_err(at(span))
+fn map_err(name: &Ident, input: ParseStream) -> Result<Given<Expr>> {
+    value(name, "MyError::Transaction", input, values::function)
 }
 
 fn commit_on(input: ParseStream) -> Result<CommitOn> {
@@ -205,26 +185,4 @@ fn commit_on(input: ParseStream) -> Result<CommitOn> {
         .map(|_| input.parse())
         .transpose()?;
     Ok(CommitOn { pattern, guard })
-}
-
-fn at(span: Span) -> impl Fn(&'static str) -> Error {
-    move |text| Error::new(span, text)
-}
-
-fn at_end_of_option(input: ParseStream) -> bool {
-    input.is_empty() || input.peek(Token![,])
-}
-
-/// The last word before the next comma, which is what counts in `Isolation.READ_COMMITTED`.
-fn last_word(input: ParseStream) -> String {
-    let mut tokens = TokenStream::new();
-    while !at_end_of_option(input)
-        && let Ok(token) = input.parse::<TokenTree>()
-    {
-        tokens = match token {
-            TokenTree::Group(group) if group.delimiter() == Delimiter::None => group.stream(),
-            token => token.into(),
-        };
-    }
-    tokens.to_string()
 }

@@ -3,7 +3,14 @@
 use super::words::{LEVELS, Mode};
 use crate::attribute::Kind;
 
-const OPTIONS: [&str; 5] = ["isolation", "read_only", "timeout", "retry", "manual"];
+const OPTIONS: [&str; 6] = [
+    "isolation",
+    "read_only",
+    "timeout",
+    "retry",
+    "manual",
+    "map_err",
+];
 
 /// `name` starts the option and `last` ends it: `propagation = Propagation.NEVER` has both.
 pub fn unknown_option(kind: Kind, name: &str, last: &str) -> String {
@@ -18,20 +25,30 @@ pub fn unknown_option(kind: Kind, name: &str, last: &str) -> String {
             Mode::ALL.map(Mode::word).join(", "),
             OPTIONS.join(", ")
         ),
-        (Kind::AutoComplete, None) => "expected `commit_on = PATTERN`".into(),
+        (Kind::AutoComplete, None) => {
+            "expected `commit_on = PATTERN` or `map_err = FUNCTION`".into()
+        }
         (Kind::DbConnection, None) => format!("write {kind} alone"),
     };
     format!("unknown option `{name}`; {advice}")
 }
 
-pub fn unknown_level(last: &str) -> String {
-    let ours = match fold(last).trim_start_matches("isolation") {
+/// The level that `word` is another spelling of.
+pub fn level(word: &str) -> Option<&'static str> {
+    match fold(word).trim_start_matches("isolation") {
         "default" | "any" => Some("unspecified"),
         folded => closest(folded, LEVELS),
-    };
-    match ours {
+    }
+}
+
+pub fn unknown_level(last: &str) -> String {
+    match level(last) {
         Some(ours) => format!("write `isolation = {ours}`"),
-        None => format!("expected an isolation level: {}", LEVELS.join(", ")),
+        None => format!(
+            "expected an isolation level: {}; a variable goes in parentheses, as in \
+             `isolation = (level)`",
+            LEVELS.join(", ")
+        ),
     }
 }
 
@@ -86,6 +103,7 @@ fn option(folded: &str) -> Option<&'static str> {
         "isolation" => "isolation = LEVEL",
         "timeout" => r#"timeout = "5s""#,
         "retry" => "retry = N",
+        "map_err" => "map_err = FUNCTION",
         flag => flag,
     })
 }

@@ -49,6 +49,7 @@ chain!(plain, Result<u8, Failure>,);
 chain!(scoped, Result<u8, Failure>, #[txn_core::transactional]);
 chain!(aliased, Aliased, #[txn_core::transactional]);
 chain!(retrying, Result<u8, Failure>, #[txn_core::transactional(retry = 1)]);
+chain!(mapped, Result<u8, Failure>, #[txn_core::transactional(map_err = Failure::Transaction)]);
 chain!(kept, Result<u8, Failure>, #[txn_core::db_connection] #[txn_core::transactional]);
 
 fn assert_within_allowance(growth: &[usize]) {
@@ -82,4 +83,9 @@ fn so_does_one_that_retries() {
 #[test]
 fn so_does_one_that_keeps_connections() {
     assert_within_allowance(&kept::growth());
+}
+
+#[test]
+fn so_does_one_that_maps_its_errors() {
+    assert_within_allowance(&mapped::growth());
 }
