@@ -85,7 +85,7 @@ pub use scope::vote::{CommitOn, set_abort, set_complete};
 pub use state::{Status, Transaction};
 pub use support::error::{BoxError, Error, ErrorKind, FromError};
 pub use support::id::TransactionId;
-pub use support::options::{Isolation, Mode, set_default_isolation};
+pub use support::options::{Isolation, Mode, set_default_isolation, set_default_timeout};
 pub use support::site::Site;
 pub use two_phase::coordinator::Coordinator;
 pub use txn_macros::{auto_complete, db_connection, test, transactional};

@@ -66,7 +66,9 @@ impl Entered {
             }
             Saved::place(ambient.frame.replace(frame), level)
         };
-        let limit = options.timeout.filter(|_| role != Role::Without);
+        let limit = options
+            .limit(role == Role::Root)
+            .filter(|_| role != Role::Without);
         let timeout = limit.map(|limit| Timeout::start(ambient.transaction(), limit));
         record(options);
         Ok(Entered {

@@ -11,7 +11,8 @@ use crate::state::{Header, ROOT, Shared, Timeout, Transaction};
 use crate::support::{Error, ErrorKind, FromError, Mode, Options, Setting, Site};
 
 /// A transaction that is ambient only while it is [entered](Self::enter), so it can stay open for
-/// as long as an edit session does. It has no timeout unless given one. Dropping it rolls back.
+/// as long as an edit session does. It has no timeout unless it is given one, or there is a
+/// [default](crate::set_default_timeout). Dropping it rolls back.
 ///
 /// ```
 /// use txn_core::{Error, OpenTransaction, TxCell};
@@ -102,7 +103,9 @@ impl OpenTransaction {
             site,
         };
         let open = OpenTransaction {
-            timeout: (options.timeout).map(|limit| Timeout::start(scope.clone(), limit)),
+            timeout: options
+                .limit(level == ROOT)
+                .map(|limit| Timeout::start(scope.clone(), limit)),
             scope,
             is_async,
             is_ended: false,

@@ -12,7 +12,7 @@ use super::verdict::Verdict;
 use super::vote::Exit;
 use crate::observer;
 use crate::state::{Header, LevelId};
-use crate::support::{Mode, Options, block_on};
+use crate::support::{Mode, Options, block_on, default_timeout};
 
 #[derive(Clone, Copy)]
 pub(super) struct Quick {
@@ -40,7 +40,11 @@ impl Quick {
                 options.mode,
                 Mode::Required | Mode::RequiresNew | Mode::Nested
             );
-            if !begins || with(Ambient::has_explanation) || observer::is_watching() {
+            if !begins
+                || with(Ambient::has_explanation)
+                || observer::is_watching()
+                || default_timeout().is_some()
+            {
                 return None;
             }
             let header = Header::begin(options, is_async);

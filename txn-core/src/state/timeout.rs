@@ -136,7 +136,7 @@ impl State {
             }
             let message = format!(
                 "{site} ran past its timeout of {limit:?} and was rolled back; do less in one \
-                 transaction, or raise `timeout`"
+                 transaction, or raise `timeout`, which also overrides `set_default_timeout`"
             );
             let error = Error::new(ErrorKind::TimedOut, message);
             own.expiry = Some(error.clone());

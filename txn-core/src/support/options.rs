@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::num::NonZeroU32;
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::Site;
@@ -88,6 +88,38 @@ pub fn set_default_isolation(isolation: Isolation) {
     DEFAULT_ISOLATION.store(isolation as u8, Ordering::Relaxed);
 }
 
+/// In nanoseconds, plus one. Zero is none.
+static DEFAULT_TIMEOUT: AtomicU64 = AtomicU64::new(0);
+
+/// Sets the timeout of transactions whose root names none, for the whole process. Call it at
+/// start-up. There is none until then, and `None` removes it again.
+///
+/// It applies to every new transaction, including `requires_new`, each attempt of a `retry`, and an
+/// [`OpenTransaction`](crate::OpenTransaction). A root's own `timeout` replaces it, so
+/// `timeout = Duration::MAX` exempts a long job.
+///
+/// ```
+/// use std::time::Duration;
+/// use txn_core::{Error, Scope, Transaction};
+///
+/// let deadline = || Scope::default().run(|| Transaction::require().map(|it| it.deadline()));
+/// txn_core::set_default_timeout(Duration::from_secs(30));
+/// assert!(deadline()?.is_some());
+/// txn_core::set_default_timeout(None);
+/// assert!(deadline()?.is_none());
+/// # Ok::<(), Error>(())
+/// ```
+pub fn set_default_timeout(limit: impl Into<Option<Duration>>) {
+    let encode = |limit: Duration| u64::try_from(limit.as_nanos() + 1).unwrap_or(u64::MAX);
+    DEFAULT_TIMEOUT.store(limit.into().map_or(0, encode), Ordering::Relaxed);
+}
+
+#[inline]
+pub(crate) fn default_timeout() -> Option<Duration> {
+    let nanoseconds = DEFAULT_TIMEOUT.load(Ordering::Relaxed).checked_sub(1);
+    nanoseconds.map(Duration::from_nanos)
+}
+
 impl Isolation {
     #[inline]
     pub(crate) fn process_default() -> Isolation {
@@ -156,5 +188,10 @@ impl Options {
             read_only: false,
             manual: false,
         }
+    }
+
+    /// The scope's limit. Only a root takes the process's default.
+    pub fn limit(&self, is_root: bool) -> Option<Duration> {
+        (self.timeout).or_else(|| default_timeout().filter(|_| is_root))
     }
 }
