@@ -13,12 +13,36 @@ use crate::support::{Error, Site, discard, report_failure, sleep};
 /// variable of the committing code itself, where waiting would never end.
 const START_LIMIT: Duration = Duration::from_secs(30);
 
+/// How long a commit that a joined scope has doomed waits for a running dependent to say why. The
+/// scope dooms it a moment before its error or panic reaches the dependent that called it.
+const CAUSE_LIMIT: Duration = Duration::from_millis(100);
+
 /// Waits for the dependents that block the commit of a level, unless it is doomed first.
 pub(super) async fn await_dependents(
     shared: &Shared,
     id: LevelId,
     site: Site,
 ) -> Result<(), Error> {
+    let Err(doom) = finished_or_doomed(shared, id, site).await else {
+        return Ok(());
+    };
+    let mut patience = sleep(CAUSE_LIMIT);
+    poll_fn(|cx| {
+        let told = shared.poll_until(cx.waker(), |state| {
+            let level = state.levels.get(id);
+            let may_tell = level.is_some_and(|it| it.blocking > it.unstarted);
+            let latest = level.and_then(|it| it.doom.as_ref()).unwrap_or(&doom);
+            (!may_tell || !latest.awaits_cause()).then(|| latest.clone())
+        });
+        match told {
+            Poll::Pending => Pin::new(&mut patience).poll(cx).map(|()| Err(doom.clone())),
+            told => told.map(Err),
+        }
+    })
+    .await
+}
+
+async fn finished_or_doomed(shared: &Shared, id: LevelId, site: Site) -> Result<(), Error> {
     let mut patience = sleep(START_LIMIT);
     poll_fn(|cx| {
         let finished = shared.poll_until(cx.waker(), |state| match state.levels.doom_of(id) {

@@ -35,6 +35,7 @@ fn conflict() -> Error {
     Error::new(
         ErrorKind::Conflict,
         "another transaction changed, or is committing, a `TxCell` or `TxMap` entry that this one \
-         uses; add `retry = N` to the root",
+         uses; no `isolation` level avoids this, as they are always serializable, so add \
+         `retry = N` to the root, which also repeats outside effects such as sending an email",
     )
 }

@@ -1,11 +1,15 @@
 //! Sharing a transaction with another thread or task.
 
+use std::fmt::Display;
+use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::pin::pin;
 use std::sync::Arc;
 
 use super::context::{Context, Locals};
 use super::{Scope, ambient};
 use crate::state::{Level, Transaction};
-use crate::support::{Error, FromError, Mode, Setting, Site};
+use crate::support::{Error, FromError, Mode, Setting, Site, panic_message};
 
 /// What happens when a transaction wants to commit before its [`Dependent`] has finished.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -86,23 +90,108 @@ impl Dependency {
 
 impl Dependent {
     /// Runs `body` as a scope that has joined the transaction. Fails if the transaction ends first.
-    pub fn run<T, E: FromError<M>, M>(
-        mut self,
-        body: impl FnOnce() -> Result<T, E>,
-    ) -> Result<T, E> {
-        let (scope, mut inherited) = self.start(false);
-        let result = inherited.enter(|| scope.run(body));
-        self.finish(result)
+    ///
+    /// If `body` panics, the root's error has the message. For it to have the text of an `Err` too,
+    /// call [`run_reporting`](Self::run_reporting).
+    pub fn run<T, E: FromError<M>, M>(self, body: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
+        self.call(body, unprintable)
     }
 
     /// [`run`](Self::run) for a future.
     pub async fn run_async<T, E: FromError<M>, M>(
-        mut self,
+        self,
         body: impl Future<Output = Result<T, E>>,
     ) -> Result<T, E> {
+        self.call_async(body, unprintable).await
+    }
+
+    /// [`run`](Self::run), and if `body` fails, the root's error ends with the text of its error.
+    ///
+    /// ```
+    /// use txn_core::{BoxError, Dependency, Error, Scope, Transaction};
+    ///
+    /// let result = Scope::default().run(|| {
+    ///     let dependent = Transaction::require()?.dependent(Dependency::BlockCommit)?;
+    ///     std::thread::spawn(|| dependent.run_reporting(|| Err::<(), BoxError>("no stock".into())));
+    ///     Ok::<_, Error>(())
+    /// });
+    /// assert!(result.unwrap_err().to_string().ends_with("returned an error: no stock"));
+    /// ```
+    pub fn run_reporting<T, E: FromError<M> + Display, M>(
+        self,
+        body: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.call(body, printed)
+    }
+
+    /// [`run_reporting`](Self::run_reporting) for a future.
+    pub async fn run_reporting_async<T, E: FromError<M> + Display, M>(
+        self,
+        body: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        self.call_async(body, printed).await
+    }
+
+    fn call<T, E: FromError<M>, M>(
+        mut self,
+        body: impl FnOnce() -> Result<T, E>,
+        describe: fn(&E) -> String,
+    ) -> Result<T, E> {
+        let (scope, mut inherited) = self.start(false);
+        let body = || self.tell_root(catch_unwind(AssertUnwindSafe(body)), describe);
+        let result = inherited.enter(|| scope.run(body));
+        self.finish(result)
+    }
+
+    async fn call_async<T, E: FromError<M>, M>(
+        mut self,
+        body: impl Future<Output = Result<T, E>>,
+        describe: fn(&E) -> String,
+    ) -> Result<T, E> {
         let (scope, inherited) = self.start(true);
+        let body = async {
+            let mut body = pin!(body);
+            poll_fn(
+                |cx| match catch_unwind(AssertUnwindSafe(|| body.as_mut().poll(cx))) {
+                    Ok(poll) => poll.map(|result| self.tell_root(Ok(result), describe)),
+                    Err(panic) => self.tell_root(Err(panic), describe).into(),
+                },
+            )
+            .await
+        };
         let result = inherited.around(scope.run_async(body)).await;
         self.finish(result)
+    }
+
+    /// Dooms the transaction with the reason for a failure, and lets the failure go on.
+    fn tell_root<T, E>(
+        &self,
+        ended: std::thread::Result<Result<T, E>>,
+        describe: fn(&E) -> String,
+    ) -> Result<T, E> {
+        match &ended {
+            Ok(Ok(_)) => {}
+            Ok(Err(error)) => self.doom("returned an error", &describe(error)),
+            Err(panic) => self.doom("panicked", panic_message(panic)),
+        }
+        ended.unwrap_or_else(|panic| resume_unwind(panic))
+    }
+
+    fn doom(&self, deed: &str, cause: &str) {
+        let Transaction {
+            shared,
+            level,
+            site,
+        } = &self.scope;
+        let own = Error::doomed(*site, deed, Some(cause.into()));
+        shared.update(|state| {
+            // A transactional function that the body called has usually failed first.
+            let earlier = state.levels.get_mut(*level).and_then(|it| it.doom.as_mut());
+            match earlier.filter(|doom| doom.awaits_cause()) {
+                Some(doom) => *doom = doom.continued(&format!(", and {site} {deed}: {cause}")),
+                None => state.doom(*level, &own),
+            }
+        });
     }
 
     fn start(&mut self, is_async: bool) -> (Scope, Inherited) {
@@ -131,6 +220,16 @@ impl Dependent {
         drop(state);
         error.map_or(result, |error| Err(E::from_error(error)))
     }
+}
+
+/// With the error's causes, if its type can print them.
+fn printed<E: Display>(error: &E) -> String {
+    format!("{error:#}")
+}
+
+/// `run` takes error types that have no `Display`.
+fn unprintable<E>(_: &E) -> String {
+    "to see it here, start the dependent with `run_reporting` or `run_reporting_async`".into()
 }
 
 /// The ambient state that a dependent runs in.

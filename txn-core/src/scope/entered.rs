@@ -143,7 +143,12 @@ impl Entered {
             Role::Joined => {
                 // `set_abort` has doomed the transaction already.
                 if let Some(deed) = failure {
-                    let doom = Error::doomed(frame.site, deed, fault.clone().map(Into::into));
+                    let doom = match (&fault, exit) {
+                        (None, Exit::Err | Exit::Panicked) => {
+                            Error::doomed_without_cause(frame.site, deed)
+                        }
+                        _ => Error::doomed(frame.site, deed, fault.clone().map(Into::into)),
+                    };
                     ambient.share().doom(ambient.header.get().level, doom);
                 }
                 if self.is_counted {

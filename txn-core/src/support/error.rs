@@ -1,8 +1,9 @@
 //! The one error type, and its conversion into the caller's.
 
+use std::cell::Cell;
 use std::error::Error as StdError;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::Site;
 
@@ -24,7 +25,8 @@ pub enum ErrorKind {
     TimedOut,
     /// The work may or may not have been committed. Check before repeating it.
     InDoubt,
-    /// A serialization failure, deadlock or busy database. `retry` runs the body again.
+    /// A serialization failure, deadlock or busy database. A weaker `isolation` may avoid it.
+    /// `retry` runs the body again, and repeats its outside effects.
     Conflict,
     /// A `manual` scope returned `Ok` without a vote.
     NoVote,
@@ -48,24 +50,37 @@ pub enum ErrorKind {
 
 /// A failure of a transaction, as opposed to one of the application.
 ///
+/// `{}` prints what happened, its cause and the remedy. `{:#}` adds the cause's own causes, each
+/// once. So that a reporter such as `anyhow` does not print it all again, [`source`](StdError::source)
+/// leaves out a cause that is only text, and one that is an `Error` prints only its kind there. A
+/// cause of any other type stays in the chain, where you can downcast it.
+///
 /// ```
 /// use txn_core::{Error, ErrorKind, Mode, Scope};
 ///
 /// let result: Result<(), Error> = Scope::new(Mode::Mandatory).run(|| Ok(()));
 /// assert_eq!(result.unwrap_err().kind(), ErrorKind::NoTransaction);
 /// ```
-#[derive(Clone, thiserror::Error)]
-#[error(transparent)]
+#[derive(Clone)]
 pub struct Error(Arc<Details>);
 
-#[derive(Debug, thiserror::Error)]
-#[error("{message}")]
+#[derive(Clone)]
 struct Details {
     kind: ErrorKind,
     message: String,
-    source: Option<BoxError>,
+    source: Option<Arc<dyn StdError + Send + Sync>>,
     doomed_by: Option<Site>,
     retryable: bool,
+    /// A scope's body failed, and the scope could not read its error or panic.
+    awaits_cause: bool,
+    /// What [`Error::as_source`] gives.
+    brief: OnceLock<Error>,
+}
+
+thread_local! {
+    /// Set while [`Error::find`] asks for one source. A transparent wrapper forwards nothing but
+    /// `Display` and `source`, so this is the only way to ask the error inside it for itself.
+    static IS_SOUGHT: Cell<bool> = const { Cell::new(false) };
 }
 
 impl Error {
@@ -97,14 +112,40 @@ impl Error {
         }
     }
 
+    /// [`doomed`](Self::doomed), for a failure whose cause may follow.
+    pub(crate) fn doomed_without_cause(site: Site, deed: &str) -> Error {
+        let mut error = Error::doomed(site, deed, None);
+        Arc::make_mut(&mut error.0).awaits_cause = true;
+        error
+    }
+
+    pub(crate) fn awaits_cause(&self) -> bool {
+        self.0.awaits_cause
+    }
+
+    /// The same error, with `rest` after its message.
+    pub(crate) fn continued(&self, rest: &str) -> Error {
+        self.reworded(format!("{self}{rest}"))
+    }
+
+    fn reworded(&self, message: String) -> Error {
+        Error(Arc::new(Details {
+            message,
+            awaits_cause: false,
+            brief: OnceLock::new(),
+            ..Details::clone(&self.0)
+        }))
+    }
+
+    /// `message` has the text of `cause` already.
     #[cold]
     fn build(
         kind: ErrorKind,
         message: String,
-        source: Option<BoxError>,
+        cause: Option<BoxError>,
         doomed_by: Option<Site>,
     ) -> Error {
-        let inner = source.as_deref().and_then(|source| Error::find(source));
+        let inner = cause.as_deref().and_then(|cause| Error::find(cause));
         let retryable = match kind {
             ErrorKind::Conflict => true,
             ErrorKind::InDoubt => false,
@@ -113,9 +154,11 @@ impl Error {
         Error(Arc::new(Details {
             kind,
             message,
-            source,
+            source: cause.filter(|it| !is_only_text(&**it)).map(Arc::from),
             doomed_by,
             retryable,
+            awaits_cause: false,
+            brief: OnceLock::new(),
         }))
     }
 
@@ -136,7 +179,8 @@ impl Error {
 
     /// Finds the transaction error that `error` is or wraps, such as inside a driver's error.
     ///
-    /// It follows `source`, so it cannot see one that is directly under `#[error(transparent)]`.
+    /// It follows `source`, and also sees through wrappers that hide their payload from it:
+    /// `#[error(transparent)]`, `io::Error`, `Box` and `Arc`.
     ///
     /// ```
     /// use txn_core::{BoxError, Error, ErrorKind, Mode, Scope};
@@ -145,8 +189,72 @@ impl Error {
     /// assert_eq!(Error::find(&*error).map(Error::kind), Some(ErrorKind::NoTransaction));
     /// ```
     pub fn find<'a>(error: &'a (dyn StdError + 'static)) -> Option<&'a Error> {
-        std::iter::successors(Some(error), |&error| error.source())
+        std::iter::successors(Some(error), |&error| source_or_payload(error))
             .find_map(|error| error.downcast_ref())
+    }
+
+    /// What `source` should return in a wrapper that prints this error's text itself. It has the
+    /// same kind and source, and prints only the kind, so a chain has the text once. On the wrapper,
+    /// [`find`](Self::find) still gives the whole error.
+    ///
+    /// ```
+    /// use txn_core::{Error, ErrorKind};
+    ///
+    /// let error = Error::new(ErrorKind::TimedOut, "too slow");
+    /// assert_eq!(error.as_source().to_string(), "TimedOut");
+    /// ```
+    pub fn as_source(&self) -> &(dyn StdError + 'static) {
+        if IS_SOUGHT.take() {
+            return self;
+        }
+        (self.0.brief).get_or_init(|| self.reworded(format!("{:?}", self.kind())))
+    }
+}
+
+fn source_or_payload<'a>(
+    error: &'a (dyn StdError + 'static),
+) -> Option<&'a (dyn StdError + 'static)> {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_SOUGHT.set(self.0);
+        }
+    }
+    let _restore = Restore(IS_SOUGHT.replace(true));
+    error.source()
+}
+
+/// Whether it was made from a string. That type is private to `std`, and known only by its `Debug`.
+fn is_only_text(error: &dyn StdError) -> bool {
+    error.source().is_none() && format!("{error:?}") == format!("{:?}", error.to_string())
+}
+
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        // Taken, so that a wrapper which walks the chain itself does not go round for ever.
+        if IS_SOUGHT.take() {
+            return Some(self);
+        }
+        let source = self.0.source.as_deref()?;
+        Some(source.downcast_ref().map_or(source, Error::as_source))
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !f.alternate() {
+            return f.write_str(&self.0.message);
+        }
+        let mut text = self.0.message.clone();
+        for cause in std::iter::successors(self.source(), |&cause| cause.source()) {
+            let own = cause.to_string();
+            // Many errors print their source themselves, as this one does.
+            let is_brief = |it: &Error| own == format!("{:?}", it.kind());
+            if !text.contains(&own) && !cause.downcast_ref().is_some_and(is_brief) {
+                text = format!("{text}: {own}");
+            }
+        }
+        f.write_str(&text)
     }
 }
 

@@ -16,7 +16,7 @@ pub(crate) use self::error::{BoxError, Error, ErrorKind, FromError};
 pub(crate) use self::executor::{BoxFuture, Setting, block_on, polled_after_completion};
 pub(crate) use self::id::TransactionId;
 pub(crate) use self::options::{Isolation, Mode, Options, default_timeout};
-pub(crate) use self::panic::{Panic, contain, contain_async, discard};
+pub(crate) use self::panic::{Panic, contain, contain_async, discard, panic_message};
 pub(crate) use self::report::{report, report_failure};
 pub(crate) use self::site::Site;
 pub(crate) use self::timer::{Alarm, Sleep, deadline_after, sleep};

@@ -17,11 +17,15 @@ pub(crate) fn contain<R>(call: impl FnOnce() -> R) -> Result<R, Error> {
     catch_unwind(AssertUnwindSafe(call)).map_err(panicked)
 }
 
+pub(crate) fn panic_message(panic: &Panic) -> &str {
+    (panic.downcast_ref::<&str>().copied())
+        .or_else(|| panic.downcast_ref::<String>().map(String::as_str))
+        .unwrap_or("no message")
+}
+
 #[cold]
 fn panicked(panic: Panic) -> Error {
-    let text = (panic.downcast_ref::<&str>().copied())
-        .or_else(|| panic.downcast_ref::<String>().map(String::as_str))
-        .unwrap_or("no message");
+    let text = panic_message(&panic);
     Error::new(ErrorKind::Resource, format!("it panicked: {text}"))
 }
 

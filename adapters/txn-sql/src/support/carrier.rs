@@ -5,10 +5,10 @@ use std::fmt;
 
 use txn_core::Error;
 
-/// Shows a transaction error unchanged, and gives it as its source.
+/// Shows a transaction error unchanged, and gives [`Error::as_source`] as its source.
 ///
 /// `io::Error` and `Arc` leave their payload out of the chain of sources, and go on with the
-/// payload's. So [`Error::find`] sees an error inside one of those only if this is around it.
+/// payload's. With this around it, the chain still has an [`Error`] of the right kind.
 ///
 /// ```
 /// use txn_core::{Error, ErrorKind};
@@ -27,6 +27,6 @@ impl fmt::Display for Carrier {
 
 impl StdError for Carrier {
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        Some(&self.0)
+        Some(self.0.as_source())
     }
 }

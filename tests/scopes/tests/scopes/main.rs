@@ -2,9 +2,12 @@
 
 mod ambient;
 mod cancellation;
+mod dependent_failures;
 mod dependents;
+mod differences;
 mod doom;
 mod enlistment;
+mod errors;
 mod hooks;
 mod isolation;
 mod locals;
