@@ -6,6 +6,7 @@
 
 use proc_macro2::{Group, Ident, TokenStream, TokenTree};
 use quote::{ToTokens, quote, quote_spanned};
+use syn::ext::IdentExt;
 use syn::visit_mut::{self, VisitMut};
 use syn::{
     Attribute, FnArg, Pat, PatIdent, PatType, Path, Receiver, ReceiverKind, Signature, Token, Type,
@@ -34,6 +35,8 @@ pub struct Rebinder<'a> {
     pub retries: bool,
     /// Another macro will read the signature, and `#[instrument(skip(db))]` needs `db` to be there.
     pub keeps_patterns: bool,
+    /// The text of the options' expressions. An argument that only they use is not unused.
+    pub expressions: &'a str,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -142,8 +145,9 @@ impl Rebinder<'_> {
         if passing == Passing::Owned || mutability.is_some() {
             let attrs = statement_attrs(attrs);
             let allow = allow_underscore(name);
+            let used = allow_unused(name, self.expressions);
             out.rebind
-                .extend(quote!(#attrs #allow let #mutability #name = #name;));
+                .extend(quote!(#attrs #allow #used let #mutability #name = #name;));
         }
     }
 
@@ -207,6 +211,35 @@ fn allow_underscore(name: &Ident) -> Option<TokenStream> {
     name.to_string().starts_with('_').then(
         || quote!(#[allow(clippy::used_underscore_binding, clippy::no_effect_underscore_binding)]),
     )
+}
+
+fn allow_unused(name: &Ident, expressions: &str) -> Option<TokenStream> {
+    let mut words = expressions.split(|c: char| !c.is_alphanumeric() && c != '_');
+    (words.any(|word| name.unraw() == word)).then(|| quote!(#[allow(unused_variables)]))
+}
+
+/// `#[async_trait]` binds each argument again too, as `let name = name;`.
+pub fn allow_unused_async_trait_arguments(body: &Group, expressions: &str) -> Group {
+    let tokens: Vec<_> = body.stream().into_iter().collect();
+    let mut allowed = TokenStream::new();
+    for (at, token) in tokens.iter().enumerate() {
+        if let [
+            TokenTree::Ident(keyword),
+            TokenTree::Ident(name),
+            _,
+            TokenTree::Ident(value),
+            ..,
+        ] = &tokens[at..]
+            && keyword == "let"
+            && name == value
+        {
+            allowed.extend(allow_unused(name, expressions));
+        }
+        token.to_tokens(&mut allowed);
+    }
+    let mut group = Group::new(body.delimiter(), allowed);
+    group.set_span(body.span());
+    group
 }
 
 /// `#[async_trait]` opens a body with `let __self = self;`, which would move a `&mut self` into

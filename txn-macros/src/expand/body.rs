@@ -8,7 +8,9 @@ use quote::{ToTokens, quote, quote_spanned};
 use syn::visit_mut::{self, VisitMut};
 use syn::{Signature, Type, parse_quote};
 
-use super::arguments::{Arguments, Rebinder, reborrow_async_trait_self};
+use super::arguments::{
+    Arguments, Rebinder, allow_unused_async_trait_arguments, reborrow_async_trait_self,
+};
 use super::output::{local, shown_at};
 use super::scope;
 use crate::parse::bare;
@@ -18,6 +20,11 @@ use crate::shape::{Form, Packaging, Returns, Shape, last_segment, last_type_argu
 pub fn wrap(plan: &Plan, shape: &Shape, sig: &mut Signature, macros_follow: bool) -> TokenStream {
     let krate = &plan.krate;
     let retries = plan.retries().is_some();
+    let expressions = plan
+        .scope
+        .as_ref()
+        .map(scope::expressions)
+        .unwrap_or_default();
     let arguments = match shape.form {
         // The block already captures what its author wanted it to.
         Form::AsyncBlock(_) if !retries => Arguments::default(),
@@ -25,6 +32,7 @@ pub fn wrap(plan: &Plan, shape: &Shape, sig: &mut Signature, macros_follow: bool
             krate,
             retries,
             keeps_patterns: macros_follow,
+            expressions: &expressions,
         }
         .rebind(sig),
     };
@@ -33,6 +41,7 @@ pub fn wrap(plan: &Plan, shape: &Shape, sig: &mut Signature, macros_follow: bool
         shape,
         output: shape.output.as_ref().map(nameable),
         arguments,
+        expressions,
     };
     let call = layers.call(sig);
     match &shape.form {
@@ -47,6 +56,7 @@ struct Layers<'a> {
     shape: &'a Shape,
     output: Option<Type>,
     arguments: Arguments,
+    expressions: String,
 }
 
 impl Layers<'_> {
@@ -184,10 +194,15 @@ impl Layers<'_> {
             ..
         } = &self.arguments;
         let capture = (!borrows_self).then(|| quote!(move));
-        let body = match self.shape.form {
-            Form::AsyncBlock(_) if *borrows_self => reborrow_async_trait_self(&self.shape.body),
-            _ => self.shape.body.clone(),
-        };
+        let mut body = self.shape.body.clone();
+        if matches!(self.shape.form, Form::AsyncBlock(_)) {
+            if *borrows_self {
+                body = reborrow_async_trait_self(&body);
+            }
+            if !self.expressions.is_empty() {
+                body = allow_unused_async_trait_arguments(&body, &self.expressions);
+            }
+        }
         // The user's braces keep their span, and with it their edition's rule for temporaries.
         // As a match arm, they do not trip `unused_braces`.
         let body = quote!(#rebind match () { () => #body });

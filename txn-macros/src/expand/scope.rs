@@ -2,7 +2,7 @@
 
 use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
-use syn::{Pat, Path};
+use syn::{Expr, Pat, Path};
 
 use super::output::local;
 use crate::parse::{CommitOn, Flow, Given, Value};
@@ -86,6 +86,23 @@ pub fn compute(krate: &Path, flow: &Flow) -> TokenStream {
         bind(flow.retry.as_ref(), quote!(::core::primitive::u32)),
     ];
     quote!(#(#statements)*)
+}
+
+/// The text of every option that is an expression.
+pub fn expressions(Scope { flow, map_err, .. }: &Scope) -> String {
+    fn of<T>(option: Option<&Given<Value<T>>>) -> Option<&Expr> {
+        match &option?.value {
+            Value::Computed(expr) => Some(expr),
+            Value::Fixed(_) => None,
+        }
+    }
+    let all = [
+        of(flow.isolation.as_ref()),
+        of(flow.timeout_ms.as_ref()),
+        of(flow.retry.as_ref()),
+        map_err.as_ref(),
+    ];
+    quote!(#(#all),*).to_string()
 }
 
 /// The literal, or the variable that [`compute`] made for `option`.

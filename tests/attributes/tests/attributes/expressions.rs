@@ -54,14 +54,14 @@ fn an_expression_is_evaluated_once_before_the_scope_opens() {
         log.push("evaluated");
         2
     }
-    #[transactional(retry = retries(&log))]
-    fn losing(log: Log) -> Result<Log, Failure> {
+    #[transactional(retry = retries(log))]
+    fn losing(log: &Log) -> Result<(), Failure> {
         log.push("attempt");
         conflict();
-        Ok(log)
+        Ok(())
     }
     let log = Log::default();
-    assert_eq!(kind(&losing(log.clone())), Some(ErrorKind::Aborted));
+    assert_eq!(kind(&losing(&log)), Some(ErrorKind::Aborted));
     assert_eq!(log.take(), ["evaluated", "attempt", "attempt", "attempt"]);
 }
 

@@ -15,7 +15,6 @@ struct Response(u16, Rc<str>);
 
 type Handled<T = ()> = Result<T, Response>;
 
-#[expect(clippy::needless_pass_by_value)]
 fn internal<T: Debug + Display + 'static>(error: T) -> Response {
     Response(500, error.to_string().into())
 }
