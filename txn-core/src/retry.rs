@@ -44,7 +44,7 @@ impl<C> RetryingScope<C> {
     /// Like [`Scope::run`], calling `body` once for each attempt.
     pub fn run<T, E, M>(mut self, mut body: impl FnMut() -> Result<T, E>) -> Result<T, E>
     where
-        E: FromError<M>,
+        E: FromError<M>, // Cannot be inferred? End the body with `Ok::<_, YourError>(value)`.
         C: CommitOn<E> + Clone,
     {
         loop {
@@ -58,7 +58,7 @@ impl<C> RetryingScope<C> {
     pub async fn run_async<T, E, M, F>(mut self, mut body: impl FnMut() -> F) -> Result<T, E>
     where
         F: Future<Output = Result<T, E>>,
-        E: FromError<M>,
+        E: FromError<M>, // Cannot be inferred? End the body with `Ok::<_, YourError>(value)`.
         C: CommitOn<E> + Clone,
     {
         loop {

@@ -130,16 +130,22 @@ impl<C> Scope<C> {
     }
 
     /// Runs `body` in the scope. `Ok` votes to commit; `Err` and a panic vote to abort.
+    ///
+    /// If the compiler says "type annotations needed", end the body with `Ok::<_, YourError>(value)`.
+    /// A `?` both inside the body and after the call leaves nothing to infer the error type from.
+    // The compiler quotes the line of the `FromError` bound, so its comment is part of that message.
     #[inline]
     pub fn run<T, E, M>(self, body: impl FnOnce() -> Result<T, E>) -> Result<T, E>
     where
-        E: FromError<M>,
+        E: FromError<M>, // Cannot be inferred? End the body with `Ok::<_, YourError>(value)`.
         C: CommitOn<E>,
     {
         self.attempt(body).result
     }
 
     /// Runs `body` in the scope, which opens at the first poll. Dropping the future votes to abort.
+    ///
+    /// If the compiler says "type annotations needed", end the body with `Ok::<_, YourError>(value)`.
     ///
     /// ```
     /// use txn_core::{Error, Scope, TxCell};
@@ -154,7 +160,7 @@ impl<C> Scope<C> {
     pub fn run_async<T, E, M, F>(self, body: F) -> ScopeFuture<F, C, M>
     where
         F: Future<Output = Result<T, E>>,
-        E: FromError<M>,
+        E: FromError<M>, // Cannot be inferred? End the body with `Ok::<_, YourError>(value)`.
         C: CommitOn<E>,
     {
         ScopeFuture::new(self.options, self.commit_on, body)
