@@ -66,7 +66,9 @@ impl Entered {
             }
             Saved::place(ambient.frame.replace(frame), level)
         };
-        let limit = options.timeout.filter(|_| role != Role::Without);
+        let limit = options
+            .limit(role == Role::Root)
+            .filter(|_| role != Role::Without);
         let timeout = limit.map(|limit| Timeout::start(ambient.transaction(), limit));
         record(options);
         Ok(Entered {
@@ -141,7 +143,12 @@ impl Entered {
             Role::Joined => {
                 // `set_abort` has doomed the transaction already.
                 if let Some(deed) = failure {
-                    let doom = Error::doomed(frame.site, deed, fault.clone().map(Into::into));
+                    let doom = match (&fault, exit) {
+                        (None, Exit::Err | Exit::Panicked) => {
+                            Error::doomed_without_cause(frame.site, deed)
+                        }
+                        _ => Error::doomed(frame.site, deed, fault.clone().map(Into::into)),
+                    };
                     ambient.share().doom(ambient.header.get().level, doom);
                 }
                 if self.is_counted {
