@@ -92,13 +92,13 @@ impl Error {
     /// Like [`new`](Self::new), with `cause` as the source and its text after the message.
     pub fn with_cause(kind: ErrorKind, message: &str, cause: impl Into<BoxError>) -> Error {
         let cause = cause.into();
-        Error::build(kind, format!("{message}: {cause}"), Some(cause), None)
+        Error::build(kind, format!("{message}: {cause:#}"), Some(cause), None)
     }
 
     /// The error that a doomed scope ends with. `deed` continues a sentence about `site`.
     pub(crate) fn doomed(site: Site, deed: &str, cause: Option<BoxError>) -> Error {
         let message = match &cause {
-            Some(cause) => format!("rolled back because {site} {deed}: {cause}"),
+            Some(cause) => format!("rolled back because {site} {deed}: {cause:#}"),
             None => format!("rolled back because {site} {deed}"),
         };
         Error::build(ErrorKind::Aborted, message, cause, Some(site))

@@ -11,7 +11,7 @@ use super::limits::Limits;
 use super::savepoints::Savepoints;
 use crate::dialect::{Dialect, Effect, Row, Script};
 use crate::driver::Monitored;
-use crate::support::{SqlError, error};
+use crate::support::{SqlError, as_cause, error};
 
 pub(crate) struct BranchState(Mutex<State>);
 
@@ -206,9 +206,13 @@ impl BranchState {
             Effect::LockTimeout => transaction.abort_scope(error::conflict(error)),
             Effect::RefusedEnding => {
                 let advice = error::ENDING_ADVICE;
-                transaction.abort_scope(Error::with_cause(ErrorKind::Misuse, advice, error));
+                transaction.abort_scope(Error::with_cause(
+                    ErrorKind::Misuse,
+                    advice,
+                    as_cause(error),
+                ));
             }
-            Effect::Scope => transaction.abort_scope(error),
+            Effect::Scope => transaction.abort_scope(as_cause(error)),
             Effect::Unknown => self.suspect(transaction, false, None),
             Effect::None | Effect::Transaction => {}
         }

@@ -12,7 +12,7 @@ use txn_core::{Error, ErrorKind, Isolation, OpenTransaction, Scope, Transaction,
 use super::{Database, Hook};
 use crate::connection::{Caller, Purpose};
 use crate::driver::Driver;
-use crate::support::{error, unique_number};
+use crate::support::{as_cause, error, unique_number};
 
 /// The hooks that the calling code is inside of, each with its transaction.
 #[derive(Clone, Default)]
@@ -108,7 +108,7 @@ impl<D: Driver> Database<D> {
                 return Ok(());
             };
             let cause = Error::find(&error).cloned().unwrap_or_else(|| {
-                let cause = database.driver().describe(&error);
+                let cause = as_cause(database.driver().describe(&error));
                 Error::with_cause(ErrorKind::Aborted, "an `on_begin` hook failed", cause)
             });
             transaction.abort(cause.clone());

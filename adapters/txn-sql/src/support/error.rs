@@ -4,6 +4,8 @@ use std::fmt::Display;
 
 use txn_core::{BoxError, Error, ErrorKind, Site, Transaction};
 
+use super::sql_error::as_cause;
+
 pub(crate) const CONFLICT_ADVICE: &str = "the transaction conflicted with another; choose a weaker \
     `isolation` than the default, which is serializable, or add `retry = N` to its root, which also \
     repeats outside effects such as emails";
@@ -12,11 +14,11 @@ pub(crate) const ENDING_ADVICE: &str = "DDL, `COMMIT` and `ROLLBACK` would end t
     from a stored procedure; run them outside it, or in a `suppress` scope";
 
 pub(crate) fn conflict(cause: impl Into<BoxError>) -> Error {
-    Error::with_cause(ErrorKind::Conflict, CONFLICT_ADVICE, cause)
+    Error::with_cause(ErrorKind::Conflict, CONFLICT_ADVICE, as_cause(cause))
 }
 
 pub(crate) fn failed(what: &str, cause: impl Into<BoxError>) -> Error {
-    Error::with_cause(ErrorKind::Resource, what, cause)
+    Error::with_cause(ErrorKind::Resource, what, as_cause(cause))
 }
 
 pub(crate) fn misuse(message: &str) -> Error {

@@ -13,6 +13,7 @@ pub use self::job::{Output, Running};
 pub(crate) use self::runtime::{CLEANUP_LIMIT, Runtime, boxed, until, within};
 pub(crate) use self::sql_error::Origin;
 pub use self::sql_error::SqlError;
+pub(crate) use self::sql_error::as_cause;
 
 /// A number that no other call is likely to return, in any process.
 pub(crate) fn unique_number() -> u64 {

@@ -1,11 +1,16 @@
 //! Driver errors in neutral terms.
 
+use std::fmt;
+
+use txn_core::BoxError;
+
 /// A driver's error, reduced to what decides the fate of a transaction.
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
 pub struct SqlError {
     pub(crate) origin: Origin,
     message: String,
+    /// The error that it is the source of has printed its message.
+    is_cause: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -50,7 +55,11 @@ impl SqlError {
 
     fn new(origin: Origin, message: impl ToString) -> SqlError {
         let message = message.to_string();
-        SqlError { origin, message }
+        SqlError {
+            origin,
+            message,
+            is_cause: false,
+        }
     }
 
     /// The database's code, if the database gave this error.
@@ -59,5 +68,26 @@ impl SqlError {
             Origin::Database { code, .. } => Some(code),
             _ => None,
         }
+    }
+}
+
+impl fmt::Display for SqlError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.code().filter(|_| self.is_cause && !f.alternate()) {
+            Some(code) => write!(f, "database error {code}"),
+            None => f.write_str(&self.message),
+        }
+    }
+}
+
+/// Readies `error` to be a transaction error's cause, whose text a chain of sources should not repeat.
+pub(crate) fn as_cause(error: impl Into<BoxError>) -> BoxError {
+    match error.into().downcast::<SqlError>() {
+        Ok(it) if it.code().is_none() => it.message.into(),
+        Ok(it) => Box::new(SqlError {
+            is_cause: true,
+            ..*it
+        }),
+        Err(other) => other,
     }
 }

@@ -3,6 +3,7 @@
 mod bystanders;
 mod cancelled_commits;
 mod durability;
+mod error_chains;
 mod fuzz;
 mod lifetime;
 mod lost_sessions;
