@@ -5,8 +5,9 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use futures_util::future::{Shared, WeakShared};
 use parking_lot::Mutex;
-use txn_core::Error;
+use txn_core::adapter::provided;
 use txn_core::participant::BoxFuture;
+use txn_core::{Error, TransactionId};
 
 type Work = BoxFuture<'static, Result<(), Error>>;
 
@@ -22,7 +23,25 @@ enum Progress {
     Done,
 }
 
+/// The hooks that the calling code is inside of, each with its transaction.
+#[derive(Clone, Default)]
+pub(crate) struct InsideHooks(pub Vec<(u64, TransactionId)>);
+
+impl InsideHooks {
+    pub fn current() -> InsideHooks {
+        provided().unwrap_or_default()
+    }
+
+    pub fn any() -> bool {
+        provided::<InsideHooks>().is_some()
+    }
+}
+
 impl HookRun {
+    pub fn is_done(&self) -> bool {
+        matches!(*self.0.lock(), Progress::Done)
+    }
+
     /// The run to wait for, which `start` makes if there is none. `None` if it has succeeded.
     pub fn join<F>(self, start: impl FnOnce() -> F) -> Option<Shared<Work>>
     where

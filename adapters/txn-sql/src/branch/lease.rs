@@ -1,6 +1,7 @@
 //! A connection that is ready for the user's statements.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use txn_core::adapter::{Alarm, Loan, block_on, explain_failure};
 use txn_core::{Error, ErrorKind, OpenTransaction, Status, Transaction};
@@ -28,7 +29,12 @@ pub struct Lease<D: Driver> {
 }
 
 /// Commits when the guard that it was begun for is dropped.
-struct OwnTransaction(Option<OpenTransaction>, Arc<BranchState>);
+struct OwnTransaction {
+    open: Option<OpenTransaction>,
+    state: Arc<BranchState>,
+    /// The adapter has doomed it, with no failed statement for the guard's holder to see.
+    is_doomed_unseen: AtomicBool,
+}
 
 struct Within<D: Driver> {
     branch: Arc<Branch<D>>,
@@ -82,7 +88,11 @@ impl<D: Driver> Lease<D> {
         if let Some(within) = &self.within {
             within.branch.state.lock().is_for_a_guard = true;
             let state = Arc::clone(&within.branch.state);
-            self.own_transaction = Some(OwnTransaction(Some(transaction), state));
+            self.own_transaction = Some(OwnTransaction {
+                open: Some(transaction),
+                state,
+                is_doomed_unseen: AtomicBool::new(false),
+            });
         }
     }
 
@@ -100,6 +110,12 @@ impl<D: Driver> Lease<D> {
         }
     }
 
+    fn note_unseen_doom(&self) {
+        if let Some(own) = &self.own_transaction {
+            own.is_doomed_unseen.store(true, Ordering::Relaxed);
+        }
+    }
+
     fn statement_monitor(&self) -> Option<Arc<Monitor>> {
         let monitor = self.turn.connection.as_ref().and_then(D::monitor);
         monitor.filter(|monitor| monitor.sees_statements())
@@ -112,6 +128,7 @@ impl<D: Driver> Lease<D> {
 
     /// Dooms the scope that the statements belong to, if they belong to one.
     pub fn abort_scope(&self, cause: Error) {
+        self.note_unseen_doom();
         if let Some(within) = &self.within {
             within.transaction.abort_scope(cause);
         }
@@ -136,6 +153,7 @@ impl<D: Driver> Lease<D> {
     pub fn lose_sight(&self, reason: &str) {
         let session = &self.turn.session;
         session.degrade(Health::Lost);
+        self.note_unseen_doom();
         if let Some(within) = &self.within {
             // The others would not have obeyed a `COMMIT`.
             let kind = match session.pool.dialect.rules().errors_abort()
@@ -227,14 +245,14 @@ impl<D: Driver> Drop for Lease<D> {
 
 impl Drop for OwnTransaction {
     fn drop(&mut self) {
-        let Some(own) = self.0.take().filter(|_| !std::thread::panicking()) else {
+        let Some(own) = self.open.take().filter(|_| !std::thread::panicking()) else {
             return;
         };
-        // Only a timeout can doom it without a statement that fails in the holder's sight.
         let has_timed_out =
             (own.transaction().check()).is_err_and(|it| it.kind() == ErrorKind::TimedOut);
-        let is_told = own.transaction().status() == Status::Doomed
-            && (!has_timed_out || self.1.lock().history.saw_error);
+        let is_unseen = *self.is_doomed_unseen.get_mut()
+            || has_timed_out && !self.state.lock().history.saw_error;
+        let is_told = own.transaction().status() == Status::Doomed && !is_unseen;
         if !is_told && let Err(error) = own.commit() {
             // The holder believes that its statements have committed, and nothing else can tell it.
             panic!(

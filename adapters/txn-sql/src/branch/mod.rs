@@ -30,6 +30,7 @@ use txn_core::participant::Resource;
 use txn_core::{Error, Isolation, Transaction, TransactionId};
 
 use self::hook_run::HookRun;
+pub(crate) use self::hook_run::InsideHooks;
 pub(crate) use self::host::{Ending, Event, Guest, Host};
 pub use self::lease::Lease;
 pub(crate) use self::participant::enlist;

@@ -25,6 +25,9 @@ impl Savepoints {
     pub fn push(&mut self) {
         self.open += 1;
         self.were_ever_needed = true;
+        // A hook that has not finished may yet do so in this scope.
+        let unfinished = self.hooks.iter_mut().filter(|(.., run)| !run.is_done());
+        unfinished.for_each(|(_, depth, _)| *depth = self.open);
     }
 
     pub fn release(&mut self) {

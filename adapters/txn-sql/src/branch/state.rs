@@ -191,10 +191,13 @@ impl BranchState {
 
     /// Applies the effect of a failed statement of the scope that `transaction` was taken in.
     pub fn record(&self, transaction: &Transaction, error: &SqlError, effect: Effect) {
-        let is_rolled_back = {
+        let (is_rolled_back, is_for_a_guard) = {
             let mut state = self.lock();
             state.history.saw_error = true;
-            matches!(state.condition, Condition::RolledBack)
+            (
+                matches!(state.condition, Condition::RolledBack),
+                state.is_for_a_guard,
+            )
         };
         let error = error.clone();
         match effect {
@@ -202,6 +205,13 @@ impl BranchState {
             Effect::Connection => drop(self.fail(error::failed("the connection was lost", error))),
             _ if is_rolled_back || effect == Effect::Transaction => {
                 self.fail(error::failed("the database ended the transaction", error));
+            }
+            // No scope would tell the guard's holder that its later statements are in vain.
+            Effect::LockTimeout | Effect::RefusedEnding if is_for_a_guard => {
+                self.fail(error::failed(
+                    "an earlier statement on this guard failed",
+                    error,
+                ));
             }
             Effect::LockTimeout => transaction.abort_scope(error::conflict(error)),
             Effect::RefusedEnding => {

@@ -2,25 +2,21 @@
 
 mod on_begin;
 mod route;
+mod work;
 
 use std::any::{Any, TypeId};
 use std::collections::BTreeMap;
-use std::future::Future;
 use std::sync::{Arc, Weak};
 
-use futures_util::FutureExt;
 use parking_lot::Mutex;
-use txn_core::adapter::block_on;
 use txn_core::participant::BoxFuture;
 use txn_core::testing::Sandbox;
-use txn_core::{Error, OpenTransaction, Transaction};
+use txn_core::{Error, Transaction};
 
 use self::route::Route;
-use crate::branch::Lease;
-use crate::connection::{Caller, Pool, Purpose, Request, Session};
+use crate::connection::{Caller, Pool};
 use crate::driver::Driver;
 use crate::sandbox::{TestOrigin, stand_in};
-use crate::support::{Output, Running, Runtime, boxed, error};
 
 /// One database, reached through one pool. Clones are cheap, and are the same resource.
 pub struct Database<D: Driver>(Arc<Settings<D>>);
@@ -117,6 +113,7 @@ impl<D: Driver> Database<D> {
     #[must_use]
     pub fn with_replica(self, replica: Database<D>) -> Database<D> {
         self.with(|it| it.route.replica = Some(Arc::clone(replica.primary())))
+            .with_hooks_of(&replica)
     }
 
     /// Puts all of this handle's work in the calling test's sandbox, on any thread or runtime.
@@ -163,136 +160,6 @@ impl<D: Driver> Database<D> {
             .map(drop)
     }
 
-    /// Lends the calling code's connection to it, for a blocking driver.
-    pub fn lend_blocking(&self) -> Result<Lease<D>, D::Error> {
-        let (mut caller, purpose) = (self.adopt(Caller::current()), Purpose::Loan);
-        let own = match self.0.hooks.is_empty() {
-            true => None,
-            false => block_on(boxed(|| self.apply_hooks(&mut caller, purpose)))?,
-        };
-        let job = None;
-        let mut lease = block_on(self.lease(&Request {
-            caller,
-            purpose,
-            job,
-        }))?;
-        own.into_iter().for_each(|it| lease.commit_on_drop(it));
-        lease.hand_over();
-        Ok(lease)
-    }
-
-    /// Lends the calling code's connection to it, for an async driver.
-    pub async fn lend(&self) -> Result<Lease<D>, D::Error> {
-        let hand_over = |lease: Lease<D>, output: Output<_>| async move {
-            // It counts as lent while it waits to be picked up.
-            lease.turn.lend(None);
-            output.put(Ok(lease));
-        };
-        let mut running = self.start(self.adopt(Caller::current()), Purpose::Loan, hand_over);
-        let lease =
-            (running.next().await).unwrap_or_else(|| Err(D::wrap(error::connection_lost())))?;
-        lease.hand_over();
-        Ok(lease)
-    }
-
-    /// Runs one piece of the user's `sql` for an async driver. `send` gets the connection once it
-    /// is ready, runs the statement, and calls [`Lease::finish`].
-    pub fn statement<T, F>(
-        &self,
-        caller: Caller,
-        sql: &str,
-        send: impl FnOnce(Lease<D>, Output<Result<T, D::Error>>) -> F + Send + 'static,
-    ) -> Running<Result<T, D::Error>>
-    where
-        T: Send + 'static,
-        F: Future<Output = ()> + Send + 'static,
-    {
-        let (caller, dialect) = (self.adopt(caller), self.primary().dialect);
-        let mut script = dialect.read(sql);
-        if caller.sandbox.is_some() {
-            script.inspect(dialect, sql);
-        }
-        self.start(caller, Purpose::Statement(script), send)
-    }
-
-    fn start<T, F>(
-        &self,
-        mut caller: Caller,
-        purpose: Purpose,
-        work: impl FnOnce(Lease<D>, Output<Result<T, D::Error>>) -> F + Send + 'static,
-    ) -> Running<Result<T, D::Error>>
-    where
-        T: Send + 'static,
-        F: Future<Output = ()> + Send + 'static,
-    {
-        let database = self.clone();
-        if self.0.hooks.is_empty() {
-            return database.start_job(caller, purpose, None, work);
-        }
-        Running::after(boxed(|| async move {
-            match database.apply_hooks(&mut caller, purpose).await {
-                Ok(own) => database.start_job(caller, purpose, own.map(Box::new), work),
-                Err(error) => Running::new(Runtime::current(D::BLOCKING), |output| async move {
-                    output.put(Err(error));
-                }),
-            }
-        }))
-    }
-
-    /// `own` is a transaction that was begun for this statement alone.
-    fn start_job<T, F>(
-        self,
-        caller: Caller,
-        purpose: Purpose,
-        own: Option<Box<OpenTransaction>>,
-        work: impl FnOnce(Lease<D>, Output<Result<T, D::Error>>) -> F + Send + 'static,
-    ) -> Running<Result<T, D::Error>>
-    where
-        T: Send + 'static,
-        F: Future<Output = ()> + Send + 'static,
-    {
-        Running::new(Runtime::current(D::BLOCKING), |output| async move {
-            // On a kept connection the next statement finds out.
-            let may_stay_open = caller.is_unscoped()
-                && matches!(purpose, Purpose::Statement(it) if it.is_unsure && !it.starts_with_begin);
-            let job = Some(output.control());
-            let mut lease = match self
-                .lease(&Request {
-                    caller,
-                    purpose,
-                    job,
-                })
-                .await
-            {
-                Ok(lease) if output.is_abandoned() => return drop(lease.finish(Ok(()))),
-                Ok(lease) => lease,
-                Err(error) => return output.put(Err(error)),
-            };
-            lease.stream_limit = self.0.stream_limit;
-            output.limit_bytes(lease.stream_limit);
-            let unconfirmed = (may_stay_open || own.is_some())
-                .then(|| (Arc::clone(&lease.turn.session), output.hold_last()));
-            work(lease, output).await;
-            if let Some((session, output)) = unconfirmed {
-                boxed(|| confirm(session, own, output)).await;
-            }
-        })
-    }
-
-    fn adopt(&self, mut caller: Caller) -> Caller {
-        if let Some(sandbox) = &self.0.sandbox {
-            caller.sandbox = Some(sandbox.clone());
-        }
-        caller
-    }
-
-    async fn lease(&self, request: &Request) -> Result<Lease<D>, D::Error> {
-        match self.sandbox_of(&request.caller).map_err(D::wrap)? {
-            Some(it) => boxed(|| async { self.route_in(it).await?.lease(request).await }).await,
-            None => self.0.route.lease(request).await,
-        }
-    }
-
     /// Fails for work that has left the sandbox in which the handle was opened.
     fn sandbox_of<'a>(&'a self, caller: &'a Caller) -> Result<Option<&'a Sandbox>, Error> {
         match (
@@ -314,25 +181,6 @@ impl<D: Driver> Database<D> {
             host,
             ..*route
         })
-    }
-}
-
-/// Lets the last result of a statement outside any scope through, once its work is committed.
-async fn confirm<D: Driver, T: Send + 'static>(
-    session: Arc<Session<D>>,
-    own: Option<Box<OpenTransaction>>,
-    output: Output<Result<T, D::Error>>,
-) {
-    let result = output.take_held();
-    let committed = match (own, result.as_ref().map(Result::is_ok)) {
-        (Some(own), Some(false)) => own.rollback_async().map(Ok).await,
-        (Some(own), _) => own.commit_async().await,
-        (None, Some(true)) => Arc::clone(&session).confirm_commit().await,
-        (None, _) => Ok(()),
-    };
-    drop(session);
-    if let Some(result) = result {
-        output.put(committed.map_err(D::wrap).and(result));
     }
 }
 

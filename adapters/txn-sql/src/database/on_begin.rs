@@ -1,22 +1,19 @@
 //! Hooks that run before a handle's first statement in each transaction.
 
-use std::future::poll_fn;
+use std::future::{poll_fn, ready};
 use std::sync::Arc;
 use std::task::Poll;
 
 use futures_util::FutureExt;
 use parking_lot::Mutex;
-use txn_core::adapter::{provide_async, provided};
-use txn_core::{Error, ErrorKind, Isolation, OpenTransaction, Scope, Transaction, TransactionId};
+use txn_core::adapter::provide_async;
+use txn_core::{Error, ErrorKind, Isolation, OpenTransaction, Scope, Transaction};
 
 use super::{Database, Hook};
+use crate::branch::InsideHooks;
 use crate::connection::{Caller, Purpose};
 use crate::driver::Driver;
 use crate::support::{as_cause, error, unique_number};
-
-/// The hooks that the calling code is inside of, each with its transaction.
-#[derive(Clone, Default)]
-struct Inside(Vec<(u64, TransactionId)>);
 
 impl<D: Driver> Database<D> {
     /// Runs `hook` in the caller's task before this handle's first statement in each transaction.
@@ -31,6 +28,24 @@ impl<D: Driver> Database<D> {
             call: Box::new(move |database| Box::pin(hook(database))),
         };
         self.with(|it| it.hooks.push(Arc::new(hook)))
+    }
+
+    /// Takes over the hooks that only `replica` has, for `read_only` transactions.
+    pub(super) fn with_hooks_of(self, replica: &Database<D>) -> Database<D> {
+        let is_new = |it: &&Arc<Hook<D>>| self.0.hooks.iter().all(|own| own.id != it.id);
+        let for_readers = |hook: &Arc<Hook<D>>| {
+            let (id, hook) = (hook.id, Arc::clone(hook));
+            let call = move |database| match Transaction::current() {
+                Some(it) if !it.is_read_only() => ready(Ok(())).boxed(),
+                _ => (hook.call)(database),
+            };
+            Arc::new(Hook {
+                id,
+                call: Box::new(call),
+            })
+        };
+        let hooks = Vec::from_iter(replica.0.hooks.iter().filter(is_new).map(for_readers));
+        self.with(|it| it.hooks.extend(hooks))
     }
 
     /// Runs the hooks that are due. Gives a caller that has no transaction one of its own.
@@ -67,10 +82,7 @@ impl<D: Driver> Database<D> {
             Some(sandbox) => self.route_in(sandbox).await?.branch(transaction, caller),
             None => self.0.route.branch(transaction, caller),
         };
-        let (branch, inside) = (
-            branch.map_err(D::wrap)?,
-            provided::<Inside>().unwrap_or_default(),
-        );
+        let (branch, inside) = (branch.map_err(D::wrap)?, InsideHooks::current());
         for (place, hook) in self.0.hooks.iter().enumerate() {
             // The hook has reached this handle by some other way than its argument.
             if inside.0.contains(&(hook.id, transaction.id())) {
@@ -97,7 +109,7 @@ impl<D: Driver> Database<D> {
         &self,
         place: usize,
         transaction: &Transaction,
-        mut inside: Inside,
+        mut inside: InsideHooks,
         own_error: Arc<Mutex<Option<D::Error>>>,
     ) -> impl Future<Output = Result<(), Error>> + Send + use<D> {
         let (hook, transaction) = (Arc::clone(&self.0.hooks[place]), transaction.clone());

@@ -43,6 +43,8 @@ pub(crate) struct Script {
     /// See [`Script::inspect`].
     pub is_blind_insert: bool,
     pub takes_locks: bool,
+    /// It is a hook's `SET`, which is sent again if it is undone.
+    pub is_hook_setting: bool,
     pub table_use: Option<TableUse>,
 }
 
@@ -50,7 +52,8 @@ pub(crate) struct Script {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum TableUse {
     MakesTemporary(u64),
-    Drops(u64),
+    /// `None` for several tables.
+    Drops(Option<u64>),
     Writes(u64),
 }
 
@@ -235,8 +238,15 @@ impl Script {
 
     /// Adds what only a test sandbox needs: whether `sql` locks rows or tables without writing
     /// them, and whether it is one MySQL `INSERT` that selects nothing.
-    pub fn inspect(&mut self, dialect: Dialect, sql: &str) {
+    pub fn inspect(&mut self, dialect: Dialect, sql: &str, is_in_hook: bool) {
         let (mut words, mut previous) = (Tokens { dialect, rest: sql }, "");
+        self.is_hook_setting = is_in_hook
+            && !self.has_several
+            && words
+                .clone()
+                .next()
+                .is_some_and(|first| is(first, &["SET"]))
+            && !words.clone().any(|word| word == "(");
         self.takes_locks = words.clone().any(|token| {
             let follows_for = is(std::mem::replace(&mut previous, token), &["FOR"]);
             is(token, &["LOCK"]) || follows_for && is(token, &["UPDATE", "SHARE", "NO", "KEY"])
@@ -262,7 +272,8 @@ fn table_use(tokens: Tokens<'_>) -> Option<TableUse> {
     if is(second, &["TEMPORARY"]) {
         return match is(first, &["CREATE"]) {
             true => Some(TableUse::MakesTemporary(hash(third))),
-            false => is(first, &["DROP"]).then(|| TableUse::Drops(hash(third))),
+            false => is(first, &["DROP"])
+                .then(|| TableUse::Drops(words.next().is_none().then(|| hash(third)))),
         };
     }
     let writes_one = is(first, &["INSERT", "REPLACE"]) && third != "."

@@ -108,7 +108,8 @@ impl<D: Driver> TestTransaction<D> {
                 top.writes_to_temporary_tables += 1;
             }
             // A name may be a real table's again.
-            Some(TableUse::Drops(table)) => drop(stack.temporary_tables.remove(&table)),
+            Some(TableUse::Drops(Some(table))) => drop(stack.temporary_tables.remove(&table)),
+            Some(TableUse::Drops(None)) => stack.temporary_tables.clear(),
             _ => {}
         }
     }
@@ -117,7 +118,7 @@ impl<D: Driver> TestTransaction<D> {
     pub fn check_access(&self, script: Script, read_only: bool) -> Result<(), Error> {
         let is_harmless = match script.table_use {
             Some(TableUse::Writes(table)) => self.stack.lock().temporary_tables.contains(&table),
-            _ => script.is_query,
+            _ => script.is_query || script.is_hook_setting,
         };
         match self.rules.read_only.is_none() && read_only && !is_harmless {
             true => Err(self.fail("a `read_only` transaction sent something other than a query")),

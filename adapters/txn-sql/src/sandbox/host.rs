@@ -6,7 +6,7 @@ use txn_core::participant::BoxFuture;
 use txn_core::{BoxError, Error, TransactionId};
 
 use super::transaction::TestTransaction;
-use crate::branch::{Ending, Event, Guest, Host};
+use crate::branch::{Ending, Event, Guest, Host, InsideHooks};
 use crate::connection::{Caller, Health, Purpose, Session, Turn, User};
 use crate::dialect::{Effect, Fact, Script};
 use crate::driver::Driver;
@@ -95,7 +95,7 @@ impl<D: Driver> TestTransaction<D> {
     fn note_statement(&self, sql: &str) {
         let dialect = self.session.pool.dialect;
         let mut script = dialect.read(sql);
-        script.inspect(dialect, sql);
+        script.inspect(dialect, sql, InsideHooks::any());
         if script.controls_whole {
             self.fail_for_own_control();
         }

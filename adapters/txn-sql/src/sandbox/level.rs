@@ -65,6 +65,7 @@ impl Level {
     /// triggers or functions.
     pub fn expect(&mut self, rules: &SandboxRules, purpose: Purpose, inserts_read: bool) {
         let reads = match purpose {
+            Purpose::Statement(script) if script.is_hook_setting => false,
             Purpose::Statement(script) => {
                 self.sent_a_write |= !script.is_query;
                 self.may_have_locked |= script.takes_locks;

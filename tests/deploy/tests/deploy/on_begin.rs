@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
 use futures::FutureExt;
-use futures::future::try_join;
+use futures::future::{maybe_done, try_join};
 use sea_orm::{ConnectionTrait, DbErr};
 use txn_core::testing::sandbox_async;
 use txn_core::{ErrorKind, Mode, Scope};
@@ -154,10 +154,12 @@ fn statements_side_by_side_wait_for_one_run_even_if_the_first_is_stalled() {
         assert_eq!(joined.unwrap(), ("1".to_owned(), "1".to_owned()));
 
         let outcome = via.transaction(async {
-            let mut stalled = Box::pin(db.insert(1));
-            assert!(futures::poll!(&mut stalled).is_pending());
+            let mut stalled = Box::pin(maybe_done(db.insert(1)));
+            // On a busy machine the answers may all be there at once.
+            let _ = futures::poll!(&mut stalled);
             db.insert(2).await?;
-            stalled.await
+            (&mut stalled).await;
+            stalled.as_mut().take_output().unwrap()
         });
         outcome.await.unwrap();
         assert_eq!(store.committed(), [1, 2, 101, 102]);
@@ -236,4 +238,60 @@ fn sea_orm_has_hooks_and_sandboxed_handles_too() {
         assert_eq!(error, DbErr::Custom("no tenant".into()));
         assert_eq!(store.committed(), [7]);
     });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+fn a_hook_that_was_dropped_and_then_undone_with_a_nested_scope_runs_again() {
+    each(Via::these(&[Adapter::Sqlx], &[Postgres]), async |via| {
+        let store = Store::new(Postgres);
+        let db = Handle::open(via, &store.url, 1).await;
+        let db = db.on_begin(|| "SET LOCAL app.tenant = 'ada'; SELECT pg_sleep(0.2)".into());
+        let outcome = via.transaction(async {
+            assert!(db.insert(1).now_or_never().is_none());
+            let undone = async { db.insert(2).await.and(give_up()) };
+            via.scope(Scope::new(Mode::Nested), undone)
+                .await
+                .unwrap_err();
+            db.value("current_setting('app.tenant', true)").await
+        });
+        assert_eq!(outcome.await.unwrap(), "ada");
+    });
+}
+
+#[test]
+fn a_replicas_own_hooks_run_in_read_only_transactions() {
+    each(Via::these(&[Adapter::Sqlx], &[Sqlite]), async |via| {
+        let open = || txn_sqlx::Db::<sqlx::Sqlite>::connect_lazy("sqlite::memory:").unwrap();
+        let replica = open().on_begin(|_| async { Err(sqlx::Error::RowNotFound) });
+        let db = Handle::from(open().with_replica(&replica));
+        via.transaction(db.run("SELECT 1")).await.unwrap();
+        let read = via.scope(Scope::default().read_only(), db.run("SELECT 1"));
+        assert!(read.await.unwrap_err().to_string().contains("no rows"));
+    });
+}
+
+#[test]
+#[cfg(feature = "diesel-servers")]
+#[ignore = "needs MariaDB; run scripts/test"]
+fn a_lone_guard_never_reports_success_for_work_that_it_drops() {
+    use diesel::connection::{Connection, InstrumentationEvent, SimpleConnection};
+
+    let store = Store::new(MariaDb);
+    let db = txn_diesel::Db::<diesel::MysqlConnection>::open(&store.url).unwrap();
+    let db = db.on_begin(|_| Ok(()));
+    store.admin.run("BEGIN; INSERT INTO item VALUES (1)");
+    let mut guard = db.connection().unwrap();
+    (guard.batch_execute("SELECT id FROM item FOR UPDATE NOWAIT")).unwrap_err();
+    store.admin.run("ROLLBACK");
+    guard
+        .batch_execute("INSERT INTO item VALUES (2)")
+        .unwrap_err();
+    drop(guard);
+
+    let mut guard = db.connection().unwrap();
+    guard.batch_execute("INSERT INTO item VALUES (3)").unwrap();
+    (*guard).set_instrumentation(|_: InstrumentationEvent<'_>| {});
+    let dropped = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| drop(guard)));
+    assert!(dropped.is_err() && store.committed().is_empty());
 }

@@ -126,7 +126,7 @@ fn in_a_sandbox_a_caller_is_its_own_tenant_again_after_a_callee() {
         let db = for_tenants(&Handle::open(via, &store.url, 2).await, &role);
         let test = TENANT.scope(
             1,
-            via.transaction(async {
+            via.scope(Scope::default().read_only(), async {
                 assert_alone(&db, &role).await?;
                 let callee = via.scope(Scope::new(Mode::RequiresNew), assert_alone(&db, &role));
                 TENANT.scope(2, callee).await?;

@@ -1,0 +1,164 @@
+//! The user's work on a handle: a statement, or a loan of the connection.
+
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use txn_core::OpenTransaction;
+use txn_core::adapter::block_on;
+
+use super::Database;
+use crate::branch::{InsideHooks, Lease};
+use crate::connection::{Caller, Purpose, Request, Session};
+use crate::driver::Driver;
+use crate::support::{Output, Running, Runtime, boxed, error};
+
+impl<D: Driver> Database<D> {
+    /// Lends the calling code's connection to it, for a blocking driver.
+    pub fn lend_blocking(&self) -> Result<Lease<D>, D::Error> {
+        let (mut caller, purpose) = (self.adopt(Caller::current()), Purpose::Loan);
+        let own = match self.0.hooks.is_empty() {
+            true => None,
+            false => block_on(boxed(|| self.apply_hooks(&mut caller, purpose)))?,
+        };
+        let job = None;
+        let mut lease = block_on(self.lease(&Request {
+            caller,
+            purpose,
+            job,
+        }))?;
+        own.into_iter().for_each(|it| lease.commit_on_drop(it));
+        lease.hand_over();
+        Ok(lease)
+    }
+
+    /// Lends the calling code's connection to it, for an async driver.
+    pub async fn lend(&self) -> Result<Lease<D>, D::Error> {
+        let hand_over = |lease: Lease<D>, output: Output<_>| async move {
+            // It counts as lent while it waits to be picked up.
+            lease.turn.lend(None);
+            output.put(Ok(lease));
+        };
+        let mut running = self.start(self.adopt(Caller::current()), Purpose::Loan, hand_over);
+        let lease =
+            (running.next().await).unwrap_or_else(|| Err(D::wrap(error::connection_lost())))?;
+        lease.hand_over();
+        Ok(lease)
+    }
+
+    /// Runs one piece of the user's `sql` for an async driver. `send` gets the connection once it
+    /// is ready, runs the statement, and calls [`Lease::finish`].
+    pub fn statement<T, F>(
+        &self,
+        caller: Caller,
+        sql: &str,
+        send: impl FnOnce(Lease<D>, Output<Result<T, D::Error>>) -> F + Send + 'static,
+    ) -> Running<Result<T, D::Error>>
+    where
+        T: Send + 'static,
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let (caller, dialect) = (self.adopt(caller), self.primary().dialect);
+        let mut script = dialect.read(sql);
+        if caller.sandbox.is_some() {
+            script.inspect(dialect, sql, InsideHooks::any());
+        }
+        self.start(caller, Purpose::Statement(script), send)
+    }
+
+    fn start<T, F>(
+        &self,
+        mut caller: Caller,
+        purpose: Purpose,
+        work: impl FnOnce(Lease<D>, Output<Result<T, D::Error>>) -> F + Send + 'static,
+    ) -> Running<Result<T, D::Error>>
+    where
+        T: Send + 'static,
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let database = self.clone();
+        if self.0.hooks.is_empty() {
+            return database.start_job(caller, purpose, None, work);
+        }
+        Running::after(boxed(|| async move {
+            match database.apply_hooks(&mut caller, purpose).await {
+                Ok(own) => database.start_job(caller, purpose, own.map(Box::new), work),
+                Err(error) => Running::new(Runtime::current(D::BLOCKING), |output| async move {
+                    output.put(Err(error));
+                }),
+            }
+        }))
+    }
+
+    /// `own` is a transaction that was begun for this statement alone.
+    fn start_job<T, F>(
+        self,
+        caller: Caller,
+        purpose: Purpose,
+        own: Option<Box<OpenTransaction>>,
+        work: impl FnOnce(Lease<D>, Output<Result<T, D::Error>>) -> F + Send + 'static,
+    ) -> Running<Result<T, D::Error>>
+    where
+        T: Send + 'static,
+        F: Future<Output = ()> + Send + 'static,
+    {
+        Running::new(Runtime::current(D::BLOCKING), |output| async move {
+            // On a kept connection the next statement finds out.
+            let may_stay_open = caller.is_unscoped()
+                && matches!(purpose, Purpose::Statement(it) if it.is_unsure && !it.starts_with_begin);
+            let job = Some(output.control());
+            let mut lease = match self
+                .lease(&Request {
+                    caller,
+                    purpose,
+                    job,
+                })
+                .await
+            {
+                Ok(lease) if output.is_abandoned() => return drop(lease.finish(Ok(()))),
+                Ok(lease) => lease,
+                Err(error) => return output.put(Err(error)),
+            };
+            lease.stream_limit = self.0.stream_limit;
+            output.limit_bytes(lease.stream_limit);
+            let unconfirmed = (may_stay_open || own.is_some())
+                .then(|| (Arc::clone(&lease.turn.session), output.hold_last()));
+            work(lease, output).await;
+            if let Some((session, output)) = unconfirmed {
+                boxed(|| confirm(session, own, output)).await;
+            }
+        })
+    }
+
+    fn adopt(&self, mut caller: Caller) -> Caller {
+        if let Some(sandbox) = &self.0.sandbox {
+            caller.sandbox = Some(sandbox.clone());
+        }
+        caller
+    }
+
+    async fn lease(&self, request: &Request) -> Result<Lease<D>, D::Error> {
+        match self.sandbox_of(&request.caller).map_err(D::wrap)? {
+            Some(it) => boxed(|| async { self.route_in(it).await?.lease(request).await }).await,
+            None => self.0.route.lease(request).await,
+        }
+    }
+}
+
+/// Lets the last result of a statement outside any scope through, once its work is committed.
+async fn confirm<D: Driver, T: Send + 'static>(
+    session: Arc<Session<D>>,
+    own: Option<Box<OpenTransaction>>,
+    output: Output<Result<T, D::Error>>,
+) {
+    let result = output.take_held();
+    let committed = match (own, result.as_ref().map(Result::is_ok)) {
+        (Some(own), Some(false)) => own.rollback_async().map(Ok).await,
+        (Some(own), _) => own.commit_async().await,
+        (None, Some(true)) => Arc::clone(&session).confirm_commit().await,
+        (None, _) => Ok(()),
+    };
+    drop(session);
+    if let Some(result) = result {
+        output.put(committed.map_err(D::wrap).and(result));
+    }
+}
