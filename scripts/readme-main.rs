@@ -1,15 +1,17 @@
 
 // `check-install` appends this to the README's example.
-fn main() -> Result<()> {
-    let db = Db::open(":memory:")?;
-    db.connection()?.execute_batch(
-        "CREATE TABLE account (id INTEGER PRIMARY KEY, cents INTEGER CHECK (cents <= 100));
-         INSERT INTO account VALUES (1, 100), (2, 0), (3, 100)",
-    )?;
-    transfer(&db, 1, 2, 30)?;
-    assert!(transfer(&db, 1, 3, 5).is_err());
-    let sql = "SELECT group_concat(cents) FROM account WHERE id < 3";
-    let balances: String = db.connection()?.query_row(sql, [], |row| row.get(0))?;
-    println!("balances {balances}");
+#[tokio::main]
+async fn main() -> std::result::Result<(), txn_core::BoxError> {
+    // One connection, so that the table can be temporary.
+    let pool = sqlx::postgres::PgPoolOptions::new().max_connections(1);
+    let db = Db::new(pool.connect(&std::env::var("TXN_POSTGRES_URL")?).await?);
+    let sql = "CREATE TEMPORARY TABLE account (id BIGINT, cents BIGINT CHECK (cents <= 100));
+               INSERT INTO account VALUES (1, 100), (2, 0), (3, 100)";
+    sqlx::raw_sql(sql).execute(&db).await?;
+    transfer(&db, 1, 2, 30).await?;
+    assert!(transfer(&db, 1, 3, 5).await.is_err());
+    let sql = "SELECT cents FROM account ORDER BY id";
+    let balances: Vec<i64> = sqlx::query_scalar(sql).fetch_all(&db).await?;
+    println!("balances {balances:?}");
     Ok(())
 }
