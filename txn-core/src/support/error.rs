@@ -92,13 +92,18 @@ impl Error {
     /// Like [`new`](Self::new), with `cause` as the source and its text after the message.
     pub fn with_cause(kind: ErrorKind, message: &str, cause: impl Into<BoxError>) -> Error {
         let cause = cause.into();
-        Error::build(kind, format!("{message}: {cause:#}"), Some(cause), None)
+        Error::build(
+            kind,
+            format!("{message}: {}", text_of(&cause)),
+            Some(cause),
+            None,
+        )
     }
 
     /// The error that a doomed scope ends with. `deed` continues a sentence about `site`.
     pub(crate) fn doomed(site: Site, deed: &str, cause: Option<BoxError>) -> Error {
         let message = match &cause {
-            Some(cause) => format!("rolled back because {site} {deed}: {cause:#}"),
+            Some(cause) => format!("rolled back because {site} {deed}: {}", text_of(cause)),
             None => format!("rolled back because {site} {deed}"),
         };
         Error::build(ErrorKind::Aborted, message, cause, Some(site))
@@ -222,6 +227,14 @@ fn source_or_payload<'a>(
     }
     let _restore = Restore(IS_SOUGHT.replace(true));
     error.source()
+}
+
+/// A cause may keep its full text for `{:#}`, so that it is brief as a source.
+fn text_of(cause: &BoxError) -> String {
+    match cause.is::<Error>() {
+        true => cause.to_string(),
+        false => format!("{cause:#}"),
+    }
 }
 
 /// Whether it was made from a string. That type is private to `std`, and known only by its `Debug`.
