@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use txn_core::adapter::report;
 use txn_core::{Error, Transaction};
 
 use super::Branch;
@@ -120,8 +119,6 @@ impl<D: Driver> OpenBranch for Branch<D> {
 
     fn give_way(self: Arc<Self>, cause: Error) {
         self.state.fail(cause);
-        self.session.runtime.clone().spawn(async move {
-            self.roll_back().await.unwrap_or_else(|it| report(&it));
-        });
+        self.roll_back_in_background();
     }
 }

@@ -25,6 +25,10 @@ impl<D: Driver> Branch<D> {
         if !self.dialect().is_server() {
             self.stop_beginning();
         }
+        self.roll_back_in_background();
+    }
+
+    pub(super) fn roll_back_in_background(self: &Arc<Self>) {
         let branch = Arc::clone(self);
         self.session.runtime.spawn(async move {
             branch.roll_back().await.unwrap_or_else(|it| report(&it));

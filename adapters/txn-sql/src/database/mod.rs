@@ -134,7 +134,7 @@ impl<D: Driver> Database<D> {
 
     /// Whether the calling code may use the pool directly, as it would without this handle.
     pub fn is_bypassable(&self) -> bool {
-        let caller = Caller::current();
+        let caller = self.adopt(Caller::current());
         let is_plain = !self.0.route.strict && self.0.hooks.is_empty() && caller.is_unscoped();
         is_plain && matches!(self.sandbox_of(&caller), Ok(None))
     }
@@ -160,12 +160,17 @@ impl<D: Driver> Database<D> {
             .map(drop)
     }
 
+    /// Puts the caller in the sandbox that the handle is tied to, if any.
+    fn adopt(&self, mut caller: Caller) -> Caller {
+        if let Some(sandbox) = &self.0.sandbox {
+            caller.sandbox = Some(sandbox.clone());
+        }
+        caller
+    }
+
     /// Fails for work that has left the sandbox in which the handle was opened.
-    fn sandbox_of<'a>(&'a self, caller: &'a Caller) -> Result<Option<&'a Sandbox>, Error> {
-        match (
-            caller.sandbox.as_ref().or(self.0.sandbox.as_ref()),
-            &self.0.origin,
-        ) {
+    fn sandbox_of<'a>(&self, caller: &'a Caller) -> Result<Option<&'a Sandbox>, Error> {
+        match (caller.sandbox.as_ref(), &self.0.origin) {
             (None, Some(origin)) => origin.check(&self.primary().resource).map(|()| None),
             (sandbox, _) => Ok(sandbox),
         }

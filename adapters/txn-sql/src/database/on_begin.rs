@@ -88,9 +88,11 @@ impl<D: Driver> Database<D> {
             if inside.0.contains(&(hook.id, transaction.id())) {
                 return Ok(());
             }
-            let own_error = Arc::new(Mutex::new(None));
-            let start =
-                || self.call_hook(place, transaction, inside.clone(), Arc::clone(&own_error));
+            let mut own_error = None;
+            let start = || {
+                let own_error = Arc::clone(own_error.insert(Arc::default()));
+                self.call_hook(place, transaction, inside.clone(), own_error)
+            };
             let Some(mut run) = branch.hook_run(hook.id).join(start) else {
                 continue;
             };
@@ -99,8 +101,10 @@ impl<D: Driver> Database<D> {
                 true => run.poll_unpin(cx),
                 false => Poll::Ready(Err(error::hook_out_of_scope())),
             });
-            let ran = ran.await;
-            ran.map_err(|ours| own_error.lock().take().unwrap_or_else(|| D::wrap(ours)))?;
+            if let Err(ours) = ran.await {
+                let own_error = own_error.and_then(|it| it.lock().take());
+                return Err(own_error.unwrap_or_else(|| D::wrap(ours)));
+            }
         }
         Ok(())
     }

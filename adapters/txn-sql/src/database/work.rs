@@ -129,13 +129,6 @@ impl<D: Driver> Database<D> {
         })
     }
 
-    fn adopt(&self, mut caller: Caller) -> Caller {
-        if let Some(sandbox) = &self.0.sandbox {
-            caller.sandbox = Some(sandbox.clone());
-        }
-        caller
-    }
-
     async fn lease(&self, request: &Request) -> Result<Lease<D>, D::Error> {
         match self.sandbox_of(&request.caller).map_err(D::wrap)? {
             Some(it) => boxed(|| async { self.route_in(it).await?.lease(request).await }).await,
