@@ -1,0 +1,1 @@
+//! Declarative transactions on PostgreSQL, MySQL and MariaDB, through diesel-async.

@@ -1,0 +1,1 @@
+//! Work that follows a commit and survives a crash, for every txn adapter.

@@ -1,0 +1,1 @@
+//! Declarative transactions on PostgreSQL, through tokio-postgres.

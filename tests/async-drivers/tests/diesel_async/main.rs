@@ -1,0 +1,1 @@
+//! The diesel-async adapter, on real servers.

@@ -1,0 +1,1 @@
+//! The tokio-postgres adapter, on real servers.
