@@ -1,5 +1,5 @@
 //! A small shop over HTTP: `handlers` call the `service`, which calls the `repository`.
-//! Only the service declares transactions.
+//! Only the service declares transactions. It captures `payments` through an outbox.
 //!
 //! ```sh
 //! cargo run --example web_shop                                    # on a temporary SQLite file
@@ -33,8 +33,10 @@ async fn main() -> Result<(), BoxError> {
     let url = env::args()
         .nth(1)
         .unwrap_or_else(|| repository::sqlite_url(directory.path()));
-    let shop = Shop::new(repository::connect(&url).await?, Arc::new(PlayMoney));
+    let gateway = Arc::new(PlayMoney);
+    let shop = Shop::new(repository::connect(&url).await?, gateway.clone());
     shop.set_up().await?;
+    let relay = payments::start_capturing(&shop.outbox, gateway).await?;
 
     let port = env::var("PORT").map_or(Ok(3000), |port| port.parse())?;
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await?;
@@ -45,7 +47,7 @@ async fn main() -> Result<(), BoxError> {
             tokio::signal::ctrl_c().await.expect("a Ctrl-C handler");
         })
         .await?;
-    Ok(())
+    Ok(relay.shutdown().await?)
 }
 
 fn print_usage(address: SocketAddr) {

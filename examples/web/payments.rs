@@ -1,6 +1,10 @@
 //! The payment provider, which cannot take part in a transaction.
 
+use std::sync::Arc;
+
 use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
+use txn_outbox::{Message, Outbox, Relay};
 
 use crate::error::{Result, ShopError};
 
@@ -10,8 +14,27 @@ pub trait Gateway: Send + Sync {
     /// to retry, and a reservation that is never captured lapses, which makes it safe to roll back.
     async fn authorize(&self, order: &str, card: &str, cents: i64) -> Result<()>;
 
-    /// Queues the taking of the reserved money, which cannot be undone.
-    fn capture(&self, order: &str);
+    /// Takes the reserved money, which cannot be undone. Doing so again for the same order takes no
+    /// more, which matters because a crash can repeat the call.
+    async fn capture(&self, order: &str) -> Result<()>;
+}
+
+/// Stored with an order, so that its payment is captured even if the process dies.
+#[derive(Serialize, Deserialize)]
+pub struct Capture {
+    pub order: String,
+}
+
+impl Message for Capture {
+    const NAME: &'static str = "capture";
+}
+
+pub async fn start_capturing(outbox: &Outbox, gateway: Arc<dyn Gateway>) -> Result<Relay> {
+    let relay = outbox.relay().on_async(move |capture: Capture| {
+        let gateway = gateway.clone();
+        async move { gateway.capture(&capture.order).await }
+    });
+    Ok(relay.start().await?)
 }
 
 /// Accepts every card but 0000.
@@ -27,7 +50,8 @@ impl Gateway for PlayMoney {
         Ok(())
     }
 
-    fn capture(&self, order: &str) {
+    async fn capture(&self, order: &str) -> Result<()> {
         println!("captured the payment for order {order}");
+        Ok(())
     }
 }

@@ -7,12 +7,14 @@ use sqlx::{
     Decode, Encode, Executor, FromRow, IntoArguments, PgPool, Result, SqlitePool, Type, query,
     query_as, query_scalar, raw_sql,
 };
+use txn_outbox::Outbox;
 use txn_sqlx::{Backend, Db};
 
 use crate::model::{Item, NewOrder, Order, Product};
 
 #[async_trait]
 pub trait Repository: Send + Sync {
+    fn outbox(&self) -> Outbox;
     async fn create_tables(&self) -> Result<()>;
     async fn products(&self) -> Result<Vec<Product>>;
     async fn product(&self, sku: &str) -> Result<Option<Product>>;
@@ -51,6 +53,10 @@ where
     for<'a> Item: FromRow<'a, DB::Row>,
     for<'a> Product: FromRow<'a, DB::Row>,
 {
+    fn outbox(&self) -> Outbox {
+        Outbox::new("shop", &self.db)
+    }
+
     async fn create_tables(&self) -> Result<()> {
         raw_sql(include_str!("schema.sql"))
             .execute(&self.db)

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use txn_core::transactional;
+use txn_outbox::Outbox;
 
 use crate::error::{Result, ShopError};
 use crate::model::{Item, NewOrder, Order, Product};
-use crate::payments::Gateway;
+use crate::payments::{Capture, Gateway};
 use crate::repository::Repository;
 
 pub struct Shop {
+    pub outbox: Outbox,
     repository: Box<dyn Repository>,
     gateway: Arc<dyn Gateway>,
 }
@@ -18,6 +20,7 @@ pub struct Shop {
 impl Shop {
     pub fn new(repository: Box<dyn Repository>, gateway: Arc<dyn Gateway>) -> Shop {
         Shop {
+            outbox: repository.outbox(),
             repository,
             gateway,
         }
@@ -58,8 +61,10 @@ impl Shop {
             .authorize(&order.id, &order.card, cents)
             .await?;
 
-        let (gateway, id) = (self.gateway.clone(), order.id.clone());
-        txn_core::after_commit(move || gateway.capture(&id));
+        let capture = Capture {
+            order: order.id.clone(),
+        };
+        self.outbox.send_async(&capture).await?;
         self.order(&order.id).await
     }
 

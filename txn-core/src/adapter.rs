@@ -2,6 +2,9 @@
 //!
 //! An adapter for an SQL database should build on the `txn-sql` crate, which uses these.
 
+use std::time::Duration;
+
+use crate::observer::{self, AttemptOutcome, Event};
 use crate::scope::ambient;
 pub use crate::scope::connections::{KeptConnection, KeptConnections};
 use crate::scope::context::Role;
@@ -35,6 +38,38 @@ pub fn explain_failure(error: Error) {
     if current_scope().is_some() {
         ambient::with(|ambient| _ = ambient.explanation.borrow_mut().get_or_insert(error));
     }
+}
+
+/// Whether anything listens to events, so that it is worth gathering figures for them.
+pub fn is_observed() -> bool {
+    observer::is_watching()
+}
+
+/// Tells the observers of an [`Event::OutboxAttempt`].
+pub fn observe_attempt(
+    outbox: &str,
+    message: &str,
+    id: i64,
+    attempt: u32,
+    outcome: AttemptOutcome,
+) {
+    observer::emit(|| Event::OutboxAttempt {
+        outbox,
+        message,
+        id,
+        attempt,
+        outcome,
+    });
+}
+
+/// Tells the observers of an [`Event::OutboxBacklog`].
+pub fn observe_backlog(outbox: &str, waiting: u64, parked: u64, age: Duration) {
+    observer::emit(|| Event::OutboxBacklog {
+        outbox,
+        waiting,
+        parked,
+        age,
+    });
 }
 
 /// Marks a connection as lent to the calling scope, so that a second request from that scope or

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use diesel::QueryResult;
 use txn_core::two_phase::{Recoverable, Registration};
-use txn_sql::{Database, defaults};
+use txn_sql::{AnyDatabase, Database, Handle, defaults};
 
 use crate::driver::Diesel;
 use crate::source::Source;
@@ -152,6 +152,12 @@ impl<C: DbConnection> Db<C> {
     /// The default handle for this kind of connection, for code that holds none.
     pub fn current() -> QueryResult<Db<C>> {
         defaults::current().map_err(error::wrap)
+    }
+}
+
+impl<C: DbConnection> Handle for Db<C> {
+    fn any_database(&self) -> AnyDatabase {
+        self.0.any_database()
     }
 }
 

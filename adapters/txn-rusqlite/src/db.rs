@@ -7,7 +7,7 @@ use std::path::Path;
 use parking_lot::{ArcReentrantMutexGuard, RawMutex, RawThreadId};
 use rusqlite::{Connection, Result};
 use txn_core::two_phase::{Recoverable, Registration};
-use txn_sql::{Database, Dialect, Driver, Lease, defaults};
+use txn_sql::{AnyDatabase, Database, Dialect, Driver, Handle, Lease, defaults};
 
 use crate::Builder;
 use crate::driver::Rusqlite;
@@ -139,6 +139,12 @@ impl Db {
     /// ```
     pub fn current() -> Result<Db> {
         defaults::current().map_err(Rusqlite::wrap)
+    }
+}
+
+impl Handle for Db {
+    fn any_database(&self) -> AnyDatabase {
+        self.0.any_database()
     }
 }
 

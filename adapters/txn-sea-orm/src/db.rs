@@ -6,7 +6,7 @@ use std::sync::Arc;
 use sea_orm::{ConnectOptions, DatabaseConnection, DbBackend, DbErr, Schema, SchemaBuilder};
 use txn_core::ErrorKind;
 use txn_core::two_phase::{Recoverable, Registration};
-use txn_sql::defaults;
+use txn_sql::{AnyDatabase, Handle, defaults};
 
 use crate::error::{refusal, wrap};
 use crate::link::Link;
@@ -156,6 +156,12 @@ impl Db {
     /// The default handle, for code that holds none.
     pub fn current() -> Result<Db, DbErr> {
         defaults::current().map_err(wrap)
+    }
+}
+
+impl Handle for Db {
+    fn any_database(&self) -> AnyDatabase {
+        self.0.any_database()
     }
 }
 

@@ -15,6 +15,7 @@ use sqlx::query::Query;
 use sqlx::{AssertSqlSafe, Executor, IntoArguments};
 use txn_core::ErrorKind;
 use txn_core::two_phase::Recoverable;
+use txn_sql::Handle;
 
 use crate::Db;
 use crate::error::{from_query, from_sqlx, refusal, through_sqlx};
@@ -24,7 +25,7 @@ pub(crate) type Rows<'a> = BoxStream<'a, Result<QueryResult, DbErr>>;
 type Hook = Box<dyn Fn(Db) -> BoxFuture<'static, Result<(), DbErr>> + Send + Sync>;
 
 #[async_trait::async_trait]
-pub(crate) trait Link: Any + Debug + Recoverable + Send + Sync {
+pub(crate) trait Link: Any + Debug + Handle + Recoverable + Send + Sync {
     fn backend(&self) -> DbBackend;
     fn pool(&self) -> DatabaseConnection;
     fn strict(&self) -> Db;

@@ -62,7 +62,7 @@ mod support;
 
 pub use branch::Lease;
 pub use connection::Caller;
-pub use database::Database;
+pub use database::{AnyDatabase, Database, Handle};
 pub use dialect::{Dialect, Row};
 pub use driver::{Driver, Monitor, file_location};
 pub use support::{Carrier, Output, Running, SqlError};

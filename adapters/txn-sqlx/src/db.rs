@@ -5,7 +5,7 @@ use std::future::Future;
 use sqlx::pool::PoolOptions;
 use sqlx::{Connection, Pool, Result};
 use txn_core::two_phase::{Recoverable, Registration};
-use txn_sql::{Database, defaults};
+use txn_sql::{AnyDatabase, Database, Handle, defaults};
 
 use crate::driver::Sqlx;
 use crate::{Backend, ConnectionGuard, error};
@@ -195,6 +195,12 @@ impl<DB: Backend> Db<DB> {
     /// ```
     pub fn current() -> Result<Db<DB>> {
         defaults::current().map_err(error::wrap)
+    }
+}
+
+impl<DB: Backend> Handle for Db<DB> {
+    fn any_database(&self) -> AnyDatabase {
+        self.0.any_database()
     }
 }
 

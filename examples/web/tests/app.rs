@@ -6,29 +6,43 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 use sqlx::{AnyConnection, Connection};
 use tokio::net::TcpListener;
+use txn_outbox::{Outbox, Relay};
 
 use super::gateway::TestGateway;
 use super::http::Request;
 use super::soon;
 use crate::service::Shop;
-use crate::{handlers, repository};
+use crate::{handlers, payments, repository};
 
 pub struct App {
     pub gateway: Arc<TestGateway>,
+    outbox: Outbox,
+    relay: Option<Relay>,
     address: SocketAddr,
     url: String,
 }
 
 impl App {
     pub async fn start(url: &str) -> App {
+        let mut app = App::without_relay(url).await;
+        let relay = payments::start_capturing(&app.outbox, app.gateway.clone());
+        app.relay = Some(relay.await.unwrap());
+        app
+    }
+
+    pub async fn without_relay(url: &str) -> App {
         let gateway = Arc::new(TestGateway::default());
         let shop = Shop::new(repository::connect(url).await.unwrap(), gateway.clone());
         shop.set_up().await.unwrap();
+        let outbox = shop.outbox.clone();
+        outbox.create_tables().await.unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         tokio::spawn(axum::serve(listener, handlers::router(shop)).into_future());
         App {
             gateway,
+            outbox,
+            relay: None,
             address,
             url: url.to_owned(),
         }
@@ -74,7 +88,19 @@ impl App {
         ]
     }
 
-    pub fn captured(&self) -> Vec<String> {
+    /// Waits until no capture is left to do.
+    pub async fn captured(&self) -> Vec<String> {
+        soon(async {
+            while self
+                .outside("SELECT count(*) FROM txn_outbox")
+                .await
+                .unwrap()
+                > 0
+            {
+                tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+            }
+        })
+        .await;
         self.gateway.captured.lock().unwrap().clone()
     }
 }

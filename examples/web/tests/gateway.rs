@@ -9,6 +9,9 @@ use crate::error::Result;
 use crate::payments::{Gateway, PlayMoney};
 
 pub const SLOW_CARD: &str = "slow";
+/// Holds the database's URL in a process that is going to be killed. There no capture ends.
+pub const DOOMED_SHOP: &str = "DOOMED_SHOP";
+pub const ABOUT_TO_CAPTURE: &str = "about to capture";
 
 #[derive(Default)]
 pub struct TestGateway {
@@ -29,7 +32,12 @@ impl Gateway for TestGateway {
         PlayMoney.authorize(order, card, cents).await
     }
 
-    fn capture(&self, order: &str) {
+    async fn capture(&self, order: &str) -> Result<()> {
+        if std::env::var_os(DOOMED_SHOP).is_some() {
+            println!("{ABOUT_TO_CAPTURE}");
+            std::future::pending::<()>().await;
+        }
         self.captured.lock().unwrap().push(order.to_owned());
+        Ok(())
     }
 }

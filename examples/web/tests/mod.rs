@@ -5,13 +5,15 @@ mod gateway;
 mod http;
 mod storage;
 
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use futures::future::join_all;
 use serde_json::json;
 
 use self::app::App;
-use self::gateway::SLOW_CARD;
+use self::gateway::{ABOUT_TO_CAPTURE, DOOMED_SHOP, SLOW_CARD};
 use self::storage::Storage;
 
 const CARD: &str = "4242";
@@ -66,7 +68,7 @@ async fn an_order_commits_and_is_paid_for_once(app: App) {
     assert_eq!(app.order("a", CARD, &[("mug", 1)]).await.0, 409);
 
     assert_eq!(app.mugs_orders_items().await, [3, 1, 2]);
-    assert_eq!(app.captured(), ["a"]);
+    assert_eq!(app.captured().await, ["a"]);
     assert_eq!(app.get("/orders/a").await, (200, order));
     assert_eq!(app.get("/products").await.1[0]["stock"], 3);
 }
@@ -84,7 +86,7 @@ async fn a_refused_order_leaves_nothing(app: App) {
         assert_eq!(app.mugs_orders_items().await, UNTOUCHED);
     }
     assert_eq!(app.get("/orders/a").await.0, 404);
-    assert!(app.captured().is_empty());
+    assert!(app.captured().await.is_empty());
 }
 
 async fn a_client_that_disconnects_commits_nothing_and_frees_the_lock(app: App) {
@@ -98,7 +100,7 @@ async fn a_client_that_disconnects_commits_nothing_and_frees_the_lock(app: App) 
     let write = "UPDATE products SET stock = stock WHERE sku = 'mug' RETURNING stock";
     assert_eq!(app.outside(write).await.unwrap(), 5);
     assert_eq!(app.mugs_orders_items().await, UNTOUCHED);
-    assert!(app.captured().is_empty());
+    assert!(app.captured().await.is_empty());
 
     assert_eq!(app.order("a", CARD, &[("mug", 5)]).await.0, 201);
     assert_eq!(app.mugs_orders_items().await, [0, 1, 1]);
@@ -112,7 +114,33 @@ async fn a_rush_sells_exactly_the_stock(app: App) {
     statuses.sort_unstable();
     assert_eq!(statuses, [[201; 5].as_slice(), &[409; 7]].concat());
     assert_eq!(app.mugs_orders_items().await, [0, 5, 5]);
-    assert_eq!(app.captured().len(), 5);
+    assert_eq!(app.captured().await.len(), 5);
+}
+
+/// It runs itself again as the shop that dies. The relays have their default settings.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_payment_is_captured_after_a_kill_between_commit_and_capture() {
+    if let Ok(url) = std::env::var(DOOMED_SHOP) {
+        let app = App::start(&url).await;
+        app.order("a", CARD, &[("mug", 2)]).await;
+        return soon(std::future::pending()).await;
+    }
+    let storage = Storage::sqlite();
+    let mut doomed = Command::new(std::env::current_exe().unwrap())
+        .args(["after_a_kill_between_commit_and_capture", "--nocapture"])
+        .env(DOOMED_SHOP, storage.url())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let mut lines = BufReader::new(doomed.stdout.take().unwrap()).lines();
+    let has_committed = lines.any(|line| line.unwrap().ends_with(ABOUT_TO_CAPTURE));
+    doomed.kill().unwrap();
+    doomed.wait().unwrap();
+    assert!(has_committed);
+
+    let app = App::start(&storage.url()).await;
+    assert_eq!(app.mugs_orders_items().await, [3, 1, 1]);
+    assert_eq!(app.captured().await, ["a"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -145,7 +173,7 @@ async fn a_lost_answer_to_the_commit_tells_the_client_to_look() {
     // Its own server, since the shared one may not be on loopback.
     let server = Server::start(Kind::Postgres);
     let proxy = Proxy::start(&server.url());
-    let app = App::start(&proxy.url()).await;
+    let app = App::without_relay(&proxy.url()).await;
     let request = app.send_order("a", SLOW_CARD, &[("mug", 1)]).await;
     soon(app.gateway.reached.notified()).await;
 

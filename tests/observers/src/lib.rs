@@ -152,3 +152,17 @@ impl DecisionStore for Store {
         Ok(())
     }
 }
+
+/// Says what an outbox's relay would. The outbox's own tests check that it does.
+pub fn park_a_message() {
+    use txn_core::adapter::{observe_attempt, observe_backlog};
+
+    observe_attempt(
+        "shop",
+        "placed",
+        7,
+        20,
+        txn_core::observer::AttemptOutcome::Parked,
+    );
+    observe_backlog("shop", 3, 1, std::time::Duration::from_secs(90));
+}

@@ -8,7 +8,7 @@ use metrics::atomics::AtomicU64;
 use metrics::{
     Counter, Gauge, Histogram, HistogramFn, Key, KeyName, Metadata, Recorder, SharedString, Unit,
 };
-use txn_observer_tests::{leave_a_branch, notify, pay};
+use txn_observer_tests::{leave_a_branch, notify, park_a_message, pay};
 
 static VALUES: Mutex<BTreeMap<String, Arc<AtomicU64>>> = Mutex::new(BTreeMap::new());
 
@@ -82,6 +82,17 @@ fn outcomes_durations_retries_and_unresolved_branches_are_measured() {
 
     notify().unwrap();
     assert_eq!(value("txn_background_errors_total"), 1);
+
+    park_a_message();
+    assert_eq!(
+        value("txn_outbox_attempts_total outbox=shop message=placed outcome=parked"),
+        1
+    );
+    let gauge = |name| f64::from_bits(value(&format!("txn_outbox_{name} outbox=shop")));
+    assert_eq!(
+        ["waiting", "parked", "age_seconds"].map(gauge),
+        [3.0, 1.0, 90.0]
+    );
 
     let (coordinator, billing) = leave_a_branch();
     let after_a_pass = || {

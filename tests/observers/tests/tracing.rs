@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use tracing_subscriber::fmt::format::FmtSpan;
 use txn_core::{Error, transactional};
-use txn_observer_tests::{SECRET, leave_a_branch, notify, pay};
+use txn_observer_tests::{SECRET, leave_a_branch, notify, park_a_message, pay};
 
 #[derive(Clone, Default)]
 struct Log(Arc<Mutex<Vec<u8>>>);
@@ -43,6 +43,7 @@ fn a_trace_shows_each_transaction_and_what_befell_it_but_no_data() {
         .without_time()
         .with_span_events(FmtSpan::CLOSE);
     subscriber.with_writer(move || writer.clone()).init();
+    park_a_message();
 
     pay().unwrap();
     notify().unwrap();
@@ -84,6 +85,10 @@ fn a_trace_shows_each_transaction_and_what_befell_it_but_no_data() {
         "resource=billing",
     ]);
     line(&["recovered coordinator=\"shop\" step=Committed resource=\"billing\""]);
+    line(&[
+        "outbox attempt",
+        "name=\"placed\" id=7 attempt=20 outcome=\"parked\"",
+    ]);
     for word in ["ping", "pong"] {
         assert_eq!(
             line(&["function=\"speak\"", word])

@@ -22,6 +22,6 @@ pub use kind::Kind;
 pub use login::{admit, restricted_login};
 pub use proxy::Proxy;
 #[cfg(unix)]
-pub use server::{Pooler, Server};
+pub use server::{Broker, Pooler, Server};
 pub use shared::{shared_url, unique_name};
 pub use url::with_database;

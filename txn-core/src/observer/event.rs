@@ -85,6 +85,58 @@ pub enum Event<'a> {
         /// What it did and found.
         report: &'a Report,
     },
+    /// An attempt at a message of an outbox is over.
+    #[non_exhaustive]
+    OutboxAttempt {
+        /// The outbox's name.
+        outbox: &'a str,
+        /// The name of the message's type.
+        message: &'a str,
+        /// The message's id.
+        id: i64,
+        /// The number of the attempt, from 1.
+        attempt: u32,
+        /// How it ended.
+        outcome: AttemptOutcome,
+    },
+    /// A relay has counted the messages of its outbox.
+    #[non_exhaustive]
+    OutboxBacklog {
+        /// The outbox's name.
+        outbox: &'a str,
+        /// How many are neither handled nor parked.
+        waiting: u64,
+        /// How many are parked.
+        parked: u64,
+        /// The time since the oldest waiting one was sent.
+        age: Duration,
+    },
+}
+
+/// How an attempt at a message of an outbox ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum AttemptOutcome {
+    /// The handler's transaction committed.
+    Handled,
+    /// It did not, and another attempt follows.
+    Failed,
+    /// Its relay vanished, and another attempt follows.
+    Lost,
+    /// It was the last attempt, and the message now waits for a person.
+    Parked,
+}
+
+#[cfg(any(feature = "metrics", feature = "tracing"))]
+impl AttemptOutcome {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            AttemptOutcome::Handled => "handled",
+            AttemptOutcome::Failed => "failed",
+            AttemptOutcome::Lost => "lost",
+            AttemptOutcome::Parked => "parked",
+        }
+    }
 }
 
 /// A step of [two-phase commit](crate::two_phase).

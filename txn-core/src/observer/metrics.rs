@@ -1,4 +1,4 @@
-//! Counters, a histogram and a gauge, for the `metrics` facade.
+//! Counters, a histogram and gauges, for the `metrics` facade.
 
 use metrics::{counter, gauge, histogram};
 
@@ -29,6 +29,30 @@ pub(super) fn record(event: &Event<'_>) {
             let labels = [("coordinator", coordinator.to_owned())];
             gauge!("txn_unresolved_branches", &labels).set(branches as f64);
             gauge!("txn_recovery_errors", &labels).set(report.errors.len() as f64);
+        }
+        Event::OutboxAttempt {
+            outbox,
+            message,
+            outcome,
+            ..
+        } => {
+            let labels = [
+                ("outbox", outbox.to_owned()),
+                ("message", message.to_owned()),
+                ("outcome", outcome.name().to_owned()),
+            ];
+            counter!("txn_outbox_attempts_total", &labels).increment(1);
+        }
+        Event::OutboxBacklog {
+            outbox,
+            waiting,
+            parked,
+            age,
+        } => {
+            let labels = [("outbox", outbox.to_owned())];
+            gauge!("txn_outbox_waiting", &labels).set(waiting as f64);
+            gauge!("txn_outbox_parked", &labels).set(parked as f64);
+            gauge!("txn_outbox_age_seconds", &labels).set(age);
         }
         _ => {}
     }

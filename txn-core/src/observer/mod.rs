@@ -32,7 +32,7 @@ mod tracing;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-pub use self::event::{CommitStep, Event, RecoveryStep};
+pub use self::event::{AttemptOutcome, CommitStep, Event, RecoveryStep};
 use crate::state::{Observation, Shared, Transaction};
 use crate::support::report::TELL_OBSERVERS;
 use crate::support::{Error, Mode, TransactionId, contain};

@@ -106,5 +106,23 @@ pub(super) fn record(event: &Event<'_>) {
             let (unresolved, errors) = (report.unresolved.len(), report.errors.len());
             tracing::debug!(target: "txn", coordinator, unresolved, errors, "recovery pass");
         }
+        Event::OutboxAttempt {
+            outbox,
+            message: name,
+            id,
+            attempt,
+            outcome,
+        } => {
+            let outcome = outcome.name();
+            tracing::info!(target: "txn", outbox, name, id, attempt, outcome, "outbox attempt");
+        }
+        Event::OutboxBacklog {
+            outbox,
+            waiting,
+            parked,
+            age,
+        } => {
+            tracing::debug!(target: "txn", outbox, waiting, parked, ?age, "outbox backlog");
+        }
     }
 }

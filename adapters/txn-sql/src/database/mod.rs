@@ -1,5 +1,6 @@
 //! The handle that adapters wrap.
 
+mod any;
 mod on_begin;
 mod route;
 mod work;
@@ -13,6 +14,7 @@ use txn_core::participant::BoxFuture;
 use txn_core::testing::Sandbox;
 use txn_core::{Error, Transaction};
 
+pub use self::any::{AnyDatabase, Handle};
 use self::route::Route;
 use crate::connection::{Caller, Pool};
 use crate::driver::Driver;

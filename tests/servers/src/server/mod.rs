@@ -1,5 +1,6 @@
 //! A server of a test's own.
 
+mod broker;
 mod mariadb;
 mod pooler;
 mod port;
@@ -10,6 +11,7 @@ mod sandbox;
 use std::time::Duration;
 use std::{fmt, thread};
 
+pub use self::broker::Broker;
 pub use self::pooler::Pooler;
 use self::port::Port;
 use self::sandbox::Sandbox;

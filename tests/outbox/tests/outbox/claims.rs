@@ -1,0 +1,183 @@
+//! Who may handle a message, and for how long.
+
+use std::time::Duration;
+
+use tokio::time::sleep;
+use txn_core::Error;
+use txn_outbox::{Delivery, State};
+use txn_sql::Dialect;
+
+use crate::support::{Gate, Job, Log, NEVER, SOON, World, apply, job, keyed, relay, sorted, until};
+
+const LEASE: Duration = Duration::from_millis(1500);
+
+on_each_database![
+    four_relays_call_each_handler_once,
+    a_live_relay_keeps_the_claims_of_slow_handlers_and_of_those_behind_them,
+    of_two_relays_with_one_message_only_one_commits,
+    a_handler_holds_nothing_before_its_first_statement,
+    a_claim_whose_end_was_not_recorded_is_freed,
+];
+
+/// The handlers send too, and the table is small and analysed, which invites whole scans.
+pub async fn four_relays_call_each_handler_once(world: &World) {
+    world.send((0..2).map(job)).await;
+    if world.store.dialect == Dialect::Postgres {
+        world
+            .store
+            .outsider
+            .run("ANALYZE txn_outbox")
+            .await
+            .unwrap();
+    }
+    let (log, calls) = Log::pair();
+    let mut relays = Vec::new();
+    for _ in 0..4 {
+        let (log, outbox) = (log.clone(), world.outbox.clone());
+        let relay = world.relay(move |job| {
+            log.note(job.n);
+            let (outbox, next) = (outbox.clone(), [job.n * 2 + 2, job.n * 2 + 3]);
+            async move {
+                for n in next.into_iter().filter(|n| *n < 100) {
+                    let next = [crate::support::job(n), keyed(&n.to_string(), n)];
+                    (outbox.send_async(&next[n as usize % 2]).await)
+                        .map_err(|it| it.to_string())?;
+                }
+                Ok(())
+            }
+        });
+        relays.push(relay.concurrency(4).start().await.unwrap());
+    }
+    assert_eq!(sorted(world.drained_to(0).await), Vec::from_iter(0..100));
+    assert_eq!(sorted(calls.all()), Vec::from_iter(0..100));
+    for relay in relays {
+        relay.shutdown().await.unwrap();
+    }
+}
+
+/// On a server the slow handler has a snapshot, and its pool's only connection.
+async fn a_live_relay_keeps_the_claims_of_slow_handlers_and_of_those_behind_them(world: &World) {
+    let ((db, outbox), gate) = (world.another(1).await, Gate::new());
+    let (held, reader) = (gate.clone(), db.clone());
+    let reads_first = world.store.dialect != Dialect::Sqlite;
+    world.send((0..40).map(job)).await;
+    let slow = relay(&db, &outbox, move |job| {
+        let (gate, reader) = (held.clone(), reader.clone());
+        async move {
+            if reads_first {
+                reader.numbers("SELECT 1").await;
+            }
+            match job.n {
+                ..20 => Ok(()),
+                n => gate.pass(n).await,
+            }
+        }
+    });
+    let _slow = slow.concurrency(1).lease(LEASE).start().await.unwrap();
+    gate.arrivals.reaches(1).await;
+    let claimed = async || {
+        Vec::from_iter(
+            world
+                .list(State::Claimed)
+                .await
+                .iter()
+                .map(|it| (it.id, it.attempts)),
+        )
+    };
+    let before = claimed().await;
+
+    let _rival = world.plain_relay().start().await.unwrap();
+    sleep(LEASE * 2).await;
+    let after = claimed().await;
+    assert!(
+        !before.is_empty() && before.iter().all(|it| after.contains(it)),
+        "{before:?} {after:?}"
+    );
+    gate.open();
+    assert_eq!(sorted(world.drained_to(0).await), Vec::from_iter(0..40));
+    assert!(gate.arrivals.all().is_sorted_by(|a, b| a != b));
+}
+
+async fn of_two_relays_with_one_message_only_one_commits(world: &World) {
+    for loser_ends_first in [true, false] {
+        let (loser_gate, winner_gate) = (Gate::new(), Gate::new());
+        let loser = world
+            .relay(loser_gate.handler())
+            .lease(NEVER)
+            .concurrency(1);
+        let loser = loser.start().await.unwrap();
+        world.send([job(loser_ends_first.into())]).await;
+        loser_gate.arrivals.reaches(1).await;
+
+        let db = &world.store.outsider;
+        db.run("UPDATE txn_outbox_relay SET expires = 0")
+            .await
+            .unwrap();
+        let winner = world.relay(winner_gate.handler()).start().await.unwrap();
+        winner_gate.arrivals.reaches(1).await;
+        assert_eq!(world.list(State::Claimed).await[0].attempts, 2);
+
+        let mut both = [(loser_gate, loser), (winner_gate, winner)];
+        both.rotate_left((!loser_ends_first).into());
+        for (gate, relay) in both {
+            let stopped = relay.shutdown();
+            gate.open();
+            stopped.await.unwrap();
+            if loser_ends_first && world.store.messages().await == 1 {
+                assert_eq!(world.store.applied().await, [0_i64; 0]);
+            }
+        }
+    }
+    assert_eq!(world.drained_to(0).await, [1, 0]);
+}
+
+async fn a_handler_holds_nothing_before_its_first_statement(world: &World) {
+    let ((db, outbox), gate) = (world.another(1).await, Gate::new());
+    let _relay = relay(&db, &outbox, gate.handler()).start().await.unwrap();
+    world.send([job(1), keyed("a", 2)]).await;
+    gate.arrivals.reaches(2).await;
+
+    // This needs the pool's one connection, the right to write, and the messages' rows.
+    let touch = async {
+        apply(&db, 0).await?;
+        db.run("UPDATE txn_outbox SET error = 'touched'").await?;
+        Err::<(), Error>(Error::new(txn_core::ErrorKind::Aborted, "all was free"))
+    };
+    let scope = txn_core::Scope::default().timeout(Duration::from_secs(20));
+    assert_eq!(
+        scope.run_async(touch).await.unwrap_err().to_string(),
+        "all was free"
+    );
+    gate.open();
+    assert_eq!(sorted(world.drained_to(0).await), [1, 2]);
+}
+
+/// As after a claim whose commit was in doubt.
+async fn a_claim_whose_end_was_not_recorded_is_freed(world: &World) {
+    let (log, attempts) = Log::pair();
+    let relay = world.relay(move |job: Job| {
+        log.note((job.n, Delivery::current().unwrap().attempt()));
+        async { Ok(()) }
+    });
+    let _relay = relay
+        .lease(NEVER)
+        .poll_interval(SOON)
+        .start()
+        .await
+        .unwrap();
+    world.send([job(1)]).await;
+    world.drained_to(0).await;
+    let orphan = async {
+        world.outbox.send_async(&job(2)).await?;
+        let own = "(SELECT id FROM txn_outbox_relay)";
+        world
+            .db
+            .run(format!(
+                "UPDATE txn_outbox SET state = 1, attempts = 1, relay = {own}"
+            ))
+            .await
+    };
+    txn_core::Scope::default().run_async(orphan).await.unwrap();
+    until(async || world.store.applied().await == [1, 2]).await;
+    assert_eq!(attempts.all(), [(1, 1), (2, 2)]);
+}

@@ -1,0 +1,100 @@
+//! The outbox in production set-ups.
+
+use txn_core::{Error, Scope};
+use txn_outbox_tests::{Driver, Store};
+use txn_sql::{Dialect, Handle};
+use txn_test_servers::{Pooler, Proxy, Server, unique_name};
+
+use crate::adapters::run_sample;
+use crate::support::{World, apply, job};
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and PgBouncer; run scripts/test"]
+async fn it_works_behind_pgbouncer() {
+    for driver in Driver::all_for(Dialect::Postgres)
+        .into_iter()
+        .filter(|it| *it != Driver::SeaOrm)
+    {
+        println!("through {driver:?}");
+        let store = Store::create(Dialect::Postgres).await;
+        let pooler = Pooler::start_with(&store.url, 5, &[("server_round_robin", "1")]);
+        let world = World::through(store, driver, &pooler.url()).await;
+        run_sample(&world).await;
+        world.store.destroy().await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Galera; run scripts/test"]
+async fn it_works_on_galera() {
+    let server = Server::galera();
+    run_sample(&World::new(Store::on(&server.url()).await).await).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
+async fn the_listed_grants_are_enough() {
+    for dialect in [Dialect::Postgres, Dialect::MySql] {
+        let World { store, outbox, .. } = World::new(Store::create(dialect).await).await;
+        let (admin, login) = (store.outsider.any_database(), unique_name("relay"));
+        let mut grants = match dialect {
+            Dialect::Postgres => format!(
+                "CREATE ROLE {login} LOGIN PASSWORD 'secret'; GRANT USAGE ON applied_place_seq TO {login};"
+            ),
+            _ => format!("CREATE USER {login} IDENTIFIED BY 'secret';"),
+        };
+        for table in ["txn_outbox", "txn_outbox_relay", "applied"] {
+            grants += &format!("GRANT SELECT, INSERT, UPDATE, DELETE ON {table} TO {login};");
+        }
+        admin.run_aside(grants).await.unwrap();
+        let (scheme, _) = store.url.split_once("://").unwrap();
+        let url = format!(
+            "{scheme}://{login}:secret@{}",
+            store.url.rsplit_once('@').unwrap().1
+        );
+        let world = World::through(store, Driver::Sqlx, &url).await;
+        run_sample(&world).await;
+
+        admin
+            .run_aside("DROP TABLE txn_outbox_relay".to_owned())
+            .await
+            .unwrap();
+        if dialect == Dialect::MySql {
+            let error = world.plain_relay().start().await.unwrap_err();
+            assert!(error.to_string().contains("`Outbox::ddl`"), "{error}");
+        }
+        admin.run_aside(outbox.ddl().to_owned()).await.unwrap();
+        world.store.destroy().await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
+async fn a_send_is_one_round_trip_and_a_lost_commit_is_applied_once() {
+    for dialect in [Dialect::Postgres, Dialect::MySql] {
+        let store = Store::create(dialect).await;
+        let proxy = std::sync::Arc::new(Proxy::start(&store.url));
+        let world = World::through(store, Driver::Sqlx, &proxy.url()).await;
+        let body = async {
+            apply(&world.db, 0).await?;
+            let before = proxy.round_trips();
+            world.outbox.send_async(&job(1)).await?;
+            Ok::<_, Error>(proxy.round_trips() - before)
+        };
+        assert_eq!(Scope::default().run_async(body).await.unwrap(), 1);
+
+        // The first commit never arrives, and the answer to the second is lost.
+        for cut in [Proxy::cut_before, Proxy::cut_after] {
+            let proxy = proxy.clone();
+            let relay = world.relay(move |_| {
+                cut(&proxy, "COMMIT");
+                async { Ok(()) }
+            });
+            let error = relay.run_waiting().await.unwrap_err();
+            assert_eq!(error.kind(), txn_core::ErrorKind::InDoubt, "{error}");
+        }
+        assert_eq!(world.plain_relay().run_waiting().await.unwrap(), 0);
+        assert_eq!(world.drained_to(0).await, [0, 1]);
+        world.store.destroy().await;
+    }
+}
