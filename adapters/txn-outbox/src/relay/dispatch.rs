@@ -45,7 +45,7 @@ impl Shared {
             }
             if let Err(error) = self.step(&mut progress).await {
                 progress.heard = None;
-                // A conflict is another relay's claim on the same key, or a busy SQLite file.
+                // A conflict is another Galera node's claim, or a busy SQLite file.
                 let pause = match error.kind() == ErrorKind::Conflict || error.is_retryable() {
                     true => Duration::from_millis(1),
                     false => {

@@ -2,7 +2,10 @@
 //!
 //! New messages lie in lanes: one for each key, and one for each name that has no key. A search goes
 //! round the lanes, and leaves each after one page, so a blocked lane costs the same at any length.
-//! A message holds its key in a unique index from its first claim until it is deleted.
+//!
+//! A message holds its key from its first claim until it is deleted. Two relays may claim one key at
+//! once, so each looks for another holder after its claim has committed, and steps back if there is
+//! one. A unique index would not do: MySQL checks it by locking the neighbouring keys.
 //!
 //! A claim lasts as long as its relay's row. So renewing it never writes a message's row, which
 //! would make a serializable handler fail to delete it.
@@ -73,6 +76,8 @@ impl Lap {
 pub(crate) enum Release<'a> {
     /// Its handler has not run.
     Unused,
+    /// The same, and another message holds its key.
+    Yielded,
     /// It is due again after the pause, or is parked if there is none.
     Failed(&'a str, Option<Duration>),
     Lost {
@@ -92,13 +97,12 @@ impl Table {
         let start = lap.after.clone();
         let (mut found, is_over) = self.reading(self.find(search, &mut lap)).await?;
         found.retain(|id| !search.held.contains(id));
-        let claims = match found.is_empty() {
-            true => Vec::new(),
-            false => {
-                renewal.await?;
-                self.writing(self.take(search, &found)).await?
-            }
-        };
+        let mut claims = Vec::new();
+        if !found.is_empty() {
+            renewal.await?;
+            let taken = self.writing(self.take(search, &found)).await?;
+            claims = self.confirm(search.relay, &taken).await?;
+        }
         let is_full = claims.len() == search.room;
         if is_full {
             let new = claims
@@ -131,12 +135,12 @@ impl Table {
         let mut found: Vec<i64> =
             (again.iter().map(|it| field(it, 0))).collect::<Result<_, _>>()?;
 
+        let holders = self.holders();
         for _ in 0..PAGES_PER_SEARCH {
             let after = indexed(&self.database, &lap.after);
             let sql = format!(
                 "SELECT id, lane, CASE WHEN {is_known} THEN 1 ELSE 0 END, \
-                 (SELECT h.id FROM txn_outbox h \
-                  WHERE h.held = txn_outbox.lane AND h.outbox = txn_outbox.outbox) AS holder, \
+                 {holders}, \
                  (SELECT MAX(n.id) FROM txn_outbox n) AS newest \
                  FROM {by_state} WHERE state = {NEW} AND outbox = {outbox} AND due = 0 \
                  AND lane > {after} ORDER BY state, outbox, due, lane, id LIMIT {page}"
@@ -145,7 +149,7 @@ impl Table {
             for row in &rows {
                 let (id, lane): (i64, String) = (field(row, 0)?, field(row, 1)?);
                 let is_next = lane != lap.after || !lane.starts_with(KEYED);
-                let is_free = field::<String>(row, 3)?.is_empty();
+                let is_free = field::<u64>(row, 3)? == 0;
                 let newest = *lap.newest.get_or_insert(field(row, 4)?);
                 if is_next && is_free && id <= newest && field::<u8>(row, 2)? == 1 {
                     found.push(id);
@@ -159,31 +163,53 @@ impl Table {
         Ok((found, false))
     }
 
-    async fn take(&self, search: &Search<'_>, found: &[i64]) -> Result<Vec<Claim>, Error> {
-        let Words {
-            now, by_id, place, ..
-        } = self.words;
-        let (relay, room) = (search.relay, search.room);
+    /// How many messages hold the key of the row at hand.
+    fn holders(&self) -> String {
+        format!(
+            "(SELECT COUNT(*) FROM {} WHERE h.held = txn_outbox.lane AND h.outbox = txn_outbox.outbox)",
+            self.words.by_key
+        )
+    }
+
+    async fn take(&self, search: &Search<'_>, found: &[i64]) -> Result<Vec<i64>, Error> {
+        let (Words { now, by_id, .. }, relay, room) = (self.words, search.relay, search.room);
         let is_ready = format!(
             "state + 0 IN ({NEW}, {BACKING_OFF}, {SUSPECT}) AND due <= {now} \
              ORDER BY state + 0 DESC, lane, id LIMIT {room}"
         );
-        let ids = list(self.lock(found, &is_ready).await?);
-        if ids.is_empty() {
-            return Ok(Vec::new());
-        }
-        let rows = self.database.run_all(vec![
-            format!(
+        let ids = self.lock(found, &is_ready).await?;
+        if !ids.is_empty() {
+            let sql = format!(
                 "UPDATE {by_id} SET state = {CLAIMED}, relay = {relay}, attempts = attempts + 1, \
-                 held = CASE WHEN SUBSTR(lane, 1, {}) = '{KEYED}' THEN lane END WHERE id IN ({ids})",
-                KEYED.len()
-            ),
-            format!(
-                "SELECT id, relay, name, attempts, losses, lane, {place}, body FROM {by_id} \
-                 WHERE id IN ({ids}) ORDER BY id"
-            ),
-        ]);
-        rows.await?.iter().map(read_claim).collect()
+                 held = CASE WHEN SUBSTR(lane, 1, {}) = '{KEYED}' THEN lane END WHERE id IN ({})",
+                KEYED.len(),
+                list(&ids)
+            );
+            self.run(sql).await?;
+        }
+        Ok(ids)
+    }
+
+    /// Reads the messages that were just taken, and gives up those whose key has another holder.
+    async fn confirm(&self, relay: i64, taken: &[i64]) -> Result<Vec<Claim>, Error> {
+        let mut claims = Vec::new();
+        if taken.is_empty() {
+            return Ok(claims);
+        }
+        let (Words { by_id, place, .. }, holders) = (self.words, self.holders());
+        let sql = format!(
+            "SELECT id, relay, name, attempts, losses, lane, {place}, body, {holders} FROM {by_id} \
+             WHERE id IN ({}) AND relay = {relay} ORDER BY id",
+            list(taken)
+        );
+        for row in self.reading(self.run(sql)).await? {
+            let claim = read_claim(&row)?;
+            match field::<u64>(&row, 8)? {
+                0 | 1 => claims.push(claim),
+                _ => drop(self.release(&claim, Release::Yielded).await?),
+            }
+        }
+        Ok(claims)
     }
 
     /// Deletes the message in the caller's transaction, or fails if the claim is gone.
@@ -203,6 +229,7 @@ impl Table {
         let state_with = |losses| if losses >= 2 { SUSPECT } else { BACKING_OFF };
         let (state, losses, pause, error) = match how {
             Release::Unused => (state_with(claim.losses), claim.losses, None, None),
+            Release::Yielded => (NEW, claim.losses, None, None),
             Release::Failed(error, None) => (PARKED, 0, None, Some(error)),
             Release::Failed(error, pause) => (BACKING_OFF, 0, pause, Some(error)),
             Release::Lost { parks } => {
@@ -220,10 +247,13 @@ impl Table {
             }
         };
         let (Words { now, by_id, .. }, id) = (self.words, claim.id);
+        let due = match state {
+            NEW => "0, held = NULL".to_owned(),
+            _ => format!("{now} + {}", pause.unwrap_or_default().as_millis()),
+        };
         let update = format!(
-            "UPDATE {by_id} SET state = {state}, losses = {losses}, relay = 0, due = {now} + {}, \
-             {rest} WHERE id = {id}",
-            pause.unwrap_or_default().as_millis()
+            "UPDATE {by_id} SET state = {state}, losses = {losses}, relay = 0, due = {due}, {rest} \
+             WHERE id = {id}"
         );
         let is_same = format!("relay = {} AND attempts = {}", claim.relay, claim.attempt);
         let released = self.writing(async {

@@ -11,10 +11,12 @@ pub(super) struct Words {
     pub or_update: &'static str,
     /// Where a row lies, if a handler's transaction must find it by that.
     pub place: &'static str,
-    /// The table, for a walk of its index and for a look at some ids. A queue's statistics are
+    /// The table, for each way of reading it. A queue's statistics are
     /// always out of date, so a planner that can be told is told.
     pub by_state: &'static str,
     pub by_id: &'static str,
+    /// Under the name `h`.
+    pub by_key: &'static str,
 }
 
 pub(super) fn words(dialect: Dialect) -> &'static Words {
@@ -27,6 +29,7 @@ pub(super) fn words(dialect: Dialect) -> &'static Words {
             place: "ctid::text",
             by_state: "txn_outbox",
             by_id: "txn_outbox",
+            by_key: "txn_outbox h",
         },
         Dialect::MySql => &Words {
             ddl: include_str!("mysql.sql"),
@@ -36,6 +39,7 @@ pub(super) fn words(dialect: Dialect) -> &'static Words {
             place: "0",
             by_state: "txn_outbox FORCE INDEX (txn_outbox_next)",
             by_id: "txn_outbox FORCE INDEX (PRIMARY)",
+            by_key: "txn_outbox h FORCE INDEX (txn_outbox_held)",
         },
         _ => &Words {
             ddl: include_str!("sqlite.sql"),
@@ -45,6 +49,7 @@ pub(super) fn words(dialect: Dialect) -> &'static Words {
             place: "0",
             by_state: "txn_outbox INDEXED BY txn_outbox_next",
             by_id: "txn_outbox NOT INDEXED",
+            by_key: "txn_outbox h INDEXED BY txn_outbox_held",
         },
     }
 }

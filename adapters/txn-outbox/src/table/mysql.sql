@@ -14,7 +14,7 @@ CREATE TABLE IF NOT EXISTS txn_outbox (
     held     VARBINARY(260),
     error    BLOB,
     INDEX txn_outbox_next (state, outbox, due, lane, id),
-    UNIQUE INDEX txn_outbox_held (held, outbox)
+    INDEX txn_outbox_held (held, outbox)
 ) ENGINE = InnoDB;
 CREATE TABLE IF NOT EXISTS txn_outbox_relay (
     id      BIGINT PRIMARY KEY,

@@ -15,7 +15,7 @@ CREATE TABLE IF NOT EXISTS txn_outbox (
     error    TEXT
 );
 CREATE INDEX IF NOT EXISTS txn_outbox_next ON txn_outbox (state, outbox, due, lane, id);
-CREATE UNIQUE INDEX IF NOT EXISTS txn_outbox_held ON txn_outbox (held, outbox) WHERE held IS NOT NULL;
+CREATE INDEX IF NOT EXISTS txn_outbox_held ON txn_outbox (held, outbox) WHERE held IS NOT NULL;
 CREATE TABLE IF NOT EXISTS txn_outbox_relay (
     id      BIGINT PRIMARY KEY,
     expires BIGINT NOT NULL

@@ -10,7 +10,7 @@ use txn_core::{Error, ErrorKind, Mode, Scope, Transaction};
 use super::Database;
 use crate::branch::Lease;
 use crate::connection::Caller;
-use crate::dialect::{Dialect, Effect, Fact, Row};
+use crate::dialect::{Dialect, Effect, Row};
 use crate::driver::Driver;
 use crate::support::{Output, error};
 
@@ -92,8 +92,7 @@ impl AnyDatabase {
         self.dialect.rules().literal(text)
     }
 
-    /// Runs one statement as the handle would, in the caller's transaction. A duplicate key is
-    /// a [`Conflict`](ErrorKind::Conflict).
+    /// Runs one statement as the handle would, in the caller's transaction.
     pub async fn run(&self, sql: String) -> Rows {
         self.database.run(sql).await
     }
@@ -200,12 +199,13 @@ impl<D: Driver> Database<D> {
         if let Some(ours) = Error::find(&error) {
             return ours.clone();
         }
-        let (dialect, described) = (self.primary().dialect, self.driver().describe(&error));
-        let is_race = dialect.effect(&described) == Effect::Conflict
-            || dialect.says(&described, Fact::Duplicate);
-        let kind = match is_race {
-            true => ErrorKind::Conflict,
-            false => ErrorKind::Resource,
+        let kind = match self
+            .primary()
+            .dialect
+            .effect(&self.driver().describe(&error))
+        {
+            Effect::Conflict => ErrorKind::Conflict,
+            _ => ErrorKind::Resource,
         };
         let what = format!("a statement failed on {}", self.primary().resource);
         Error::with_cause(kind, &what, error)

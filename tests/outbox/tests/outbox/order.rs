@@ -11,6 +11,8 @@ use crate::support::{Gate, Job, Log, NEVER, World, job, keyed, relay, sorted, un
 on_each_database![
     a_late_commit_with_an_early_id_is_handled_and_waits_for_its_key,
     each_key_is_handled_in_order_and_one_at_a_time,
+    of_two_messages_claimed_at_once_for_one_key_one_steps_back,
+    busy_keys_with_many_senders_and_relays_cause_no_repeat,
     a_parked_message_holds_up_only_its_key,
     a_million_messages_behind_one_key_do_not_stop_the_others,
     more_blocked_keys_than_one_search_reads_do_not_stop_the_others,
@@ -97,6 +99,51 @@ pub async fn each_key_is_handled_in_order_and_one_at_a_time(world: &World) {
             Vec::from_iter((key..60).step_by(KEYS as usize))
         );
         assert!(own(&steps.all()).is_sorted());
+    }
+}
+
+/// The rows are as two relays leave them if both die before they look for each other.
+async fn of_two_messages_claimed_at_once_for_one_key_one_steps_back(world: &World) {
+    world.send([keyed("k", 1), keyed("k", 2)]).await;
+    let both = "UPDATE txn_outbox SET state = 1, attempts = 1, relay = id, held = lane";
+    world.db.run(both).await.unwrap();
+    let gate = Gate::new();
+    let _relay = world.relay(gate.handler()).start().await.unwrap();
+    gate.arrivals.reaches(1).await;
+    world.until_listed(State::New, 1).await;
+    assert_eq!(gate.arrivals.all().len(), 1);
+    gate.open();
+    assert_eq!(sorted(world.drained_to(0).await), [1, 2]);
+}
+
+async fn busy_keys_with_many_senders_and_relays_cause_no_repeat(world: &World) {
+    let (log, steps) = Log::pair();
+    let mut relays = Vec::new();
+    for _ in 0..3 {
+        let log = log.clone();
+        let relay = world.relay(move |job| {
+            let log = log.clone();
+            async move {
+                log.note(job.n);
+                tokio::time::sleep(Duration::from_millis(1)).await;
+                log.note(job.n);
+                Ok(())
+            }
+        });
+        relays.push(relay.concurrency(2).start().await.unwrap());
+    }
+    let sender = async |first: i64| {
+        for n in first * 30..first * 30 + 30 {
+            world.send([keyed(&(n % 6).to_string(), n)]).await;
+        }
+    };
+    futures_util::future::join_all((0..4).map(sender)).await;
+
+    assert_eq!(sorted(world.drained_to(0).await), Vec::from_iter(0..120));
+    assert_eq!(steps.all().len(), 240);
+    for key in 0..6 {
+        let own = Vec::from_iter(steps.all().into_iter().filter(|n| n % 6 == key));
+        assert!(own.chunks(2).all(|it| it[0] == it[1]), "{own:?}");
     }
 }
 

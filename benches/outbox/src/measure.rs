@@ -1,0 +1,136 @@
+//! Sides take turns in rotating order, and are compared with the first, round by round.
+
+use std::time::{Duration, Instant};
+
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+use tokio::sync::oneshot;
+use txn_test_servers::Server;
+
+use crate::ours::Ours;
+use crate::{Placed, Queue, Sides};
+
+const BATCH: i64 = 2000;
+const ROUNDS: usize = 7;
+
+type Side = (&'static str, Box<dyn Queue>);
+
+/// `sample` gives a rate. A first round warms up.
+async fn compare(
+    what: &str,
+    sides: &[Side],
+    rounds: usize,
+    sample: impl AsyncFn(&dyn Queue) -> f64,
+) {
+    let mut rates = vec![Vec::new(); sides.len()];
+    for round in 0..=rounds {
+        for place in (0..sides.len()).map(|it| (it + round) % sides.len()) {
+            rates[place].push(sample(&*sides[place].1).await);
+        }
+    }
+    for ((name, _), own) in sides.iter().zip(&rates) {
+        let ratios = own
+            .iter()
+            .zip(&rates[0])
+            .skip(1)
+            .map(|(own, first)| own / first);
+        let ([low, ratio, high], rate) =
+            (quartiles(ratios), quartiles(own[1..].iter().copied())[1]);
+        println!("{what}: {name}: {rate:.0} a second, {ratio:.2}x ({low:.2}–{high:.2})");
+    }
+}
+
+fn quartiles(values: impl Iterator<Item = f64>) -> [f64; 3] {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    [1, 2, 3].map(|quarter| values[values.len() * quarter / 4])
+}
+
+async fn while_handling<T>(
+    queue: &dyn Queue,
+    handlers: usize,
+    watch: impl AsyncFnOnce(&mut UnboundedReceiver<Instant>) -> T,
+) -> T {
+    let ((progress, mut heard), (stop, stopped)) = (unbounded_channel(), oneshot::channel());
+    let watching = async {
+        let result = watch(&mut heard).await;
+        stop.send(()).unwrap();
+        result
+    };
+    tokio::join!(queue.handle(handlers, progress, stopped), watching).1
+}
+
+/// The clock starts with the first handler, so that starting up does not count.
+async fn handling_rate(queue: &dyn Queue, handlers: usize) -> f64 {
+    queue.fill(BATCH).await;
+    while_handling(queue, handlers, async |heard| {
+        let started = heard.recv().await.unwrap();
+        for _ in 1..BATCH {
+            heard.recv().await.unwrap();
+        }
+        BATCH as f64 / started.elapsed().as_secs_f64()
+    })
+    .await
+}
+
+pub async fn handling(sides: &[Side], handlers: usize) {
+    let what = format!("Handling, {handlers} at once");
+    compare(&what, sides, ROUNDS, async |it| {
+        handling_rate(it, handlers).await
+    })
+    .await;
+}
+
+pub async fn sending(sides: &[Side]) {
+    let sample = async |queue: &dyn Queue| {
+        let started = Instant::now();
+        for order in 0..40 {
+            queue.send(Placed { order }).await;
+        }
+        40.0 / started.elapsed().as_secs_f64()
+    };
+    compare("Sending", sides, 100, sample).await;
+}
+
+pub async fn latency(sides: &[Side]) {
+    for (name, queue) in sides {
+        let times = while_handling(&**queue, 4, async |heard| {
+            let mut times = Vec::new();
+            for order in 0..200 {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+                queue.send(Placed { order }).await;
+                let committed = Instant::now();
+                let began = heard.recv().await.unwrap();
+                times.push(began.saturating_duration_since(committed).as_secs_f64() * 1e3);
+            }
+            times
+        });
+        let [low, median, high] = quartiles(times.await.into_iter());
+        println!("From commit to handler: {name}: {median:.2} ms ({low:.2}–{high:.2})");
+    }
+}
+
+pub async fn backlog(server: &Server, has_keys: bool) {
+    let mut sides = Sides::new();
+    for (name, waiting) in [("10,000 waiting", 10_000), ("1,000,000 waiting", 1_000_000)] {
+        let queue = Ours::on(server, has_keys).await;
+        queue.fill(waiting).await;
+        handling_rate(&queue, 16).await;
+        let memory = while_handling(&queue, 16, async |heard| {
+            for _ in 0..BATCH {
+                heard.recv().await.unwrap();
+            }
+            resident_memory()
+        });
+        println!("Resident memory, {name}: {}", memory.await);
+        queue.fill(BATCH).await;
+        sides.push((name, Box::new(queue)));
+    }
+    let what = ["Backlog with no keys", "Backlog with a key each"][usize::from(has_keys)];
+    compare(what, &sides, ROUNDS, async |it| handling_rate(it, 16).await).await;
+}
+
+fn resident_memory() -> String {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let line = status.lines().find_map(|it| it.strip_prefix("VmRSS:"));
+    line.unwrap_or("unknown").trim().to_owned()
+}
