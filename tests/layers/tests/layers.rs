@@ -9,6 +9,7 @@ const CRATES: &[(&str, Layers)] = &[
     ("txn-core", CORE),
     ("txn-macros", MACROS),
     ("adapters/txn-sql", SQL),
+    ("adapters/txn-outbox", OUTBOX),
 ];
 
 const CORE: Layers = &[
@@ -40,6 +41,8 @@ const SQL: Layers = &[
     &["database"],
     &["recovery"],
 ];
+
+const OUTBOX: Layers = &[&["bell", "call", "message"], &["table"], &["outbox"], &["relay"]];
 
 #[test]
 fn imports_go_one_way() {
