@@ -73,7 +73,7 @@ impl Queue for Ours {
             async move {
                 query(WORK).bind(message.order).execute(&db).await?;
                 progress.send(began).unwrap();
-                sqlx::Result::Ok(())
+                Ok::<_, sqlx::Error>(())
             }
         });
         let relay = relay

@@ -42,7 +42,12 @@ const SQL: Layers = &[
     &["recovery"],
 ];
 
-const OUTBOX: Layers = &[&["bell", "call", "message"], &["table"], &["outbox"], &["relay"]];
+const OUTBOX: Layers = &[
+    &["bell", "call", "message"],
+    &["table"],
+    &["outbox"],
+    &["relay"],
+];
 
 #[test]
 fn imports_go_one_way() {

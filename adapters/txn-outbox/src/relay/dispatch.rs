@@ -7,13 +7,14 @@ use txn_core::observer::AttemptOutcome;
 use txn_core::{Error, ErrorKind};
 
 use super::shared::{Phase, Shared, State, Trouble, within};
-use crate::table::{Claim, Lap, Release, Search};
+use crate::table::{Haul, Lap, Release, Search};
 
 /// A relay claims about this much work ahead, so that quick handlers share the cost of a claim and
 /// slow ones leave messages to other relays.
 const WORK_AHEAD: Duration = Duration::from_millis(100);
 const MOST_AHEAD: usize = 128;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(1);
+const PAUSE_AFTER_CONTEST: Duration = Duration::from_millis(20);
 const TEST_BATCH: usize = 500;
 
 /// Where the search stands.
@@ -25,8 +26,12 @@ struct Progress {
 }
 
 impl Shared {
-    pub(super) async fn dispatch(self: Arc<Self>) {
-        let _stopped = Stopping(&self);
+    pub(super) fn dispatch(self: Arc<Self>) -> impl Future<Output = ()> {
+        let running = Running(self);
+        async move { running.0.dispatch_until_stopped().await }
+    }
+
+    async fn dispatch_until_stopped(self: &Arc<Self>) {
         let mut progress = Progress {
             lap: None,
             heard: None,
@@ -69,6 +74,8 @@ impl Shared {
         if Instant::now() >= progress.next_poll {
             progress.next_poll = Instant::now() + self.settings.poll_interval;
             progress.heard = None;
+            // A worker may have failed to get its thread.
+            self.enqueue(Vec::new());
             self.take_over().await?;
         }
         let room = self.room(&self.state.lock());
@@ -79,12 +86,15 @@ impl Shared {
             progress.heard = Some(self.bell.rings());
             Lap::start()
         });
-        let (claims, rest) = self.claim(room, lap).await?;
-        progress.lap = rest;
-        if !claims.is_empty() {
+        let haul = self.claim(room, lap).await?;
+        progress.lap = haul.rest;
+        if haul.was_contested {
+            progress.next_poll = (progress.next_poll).min(Instant::now() + PAUSE_AFTER_CONTEST);
+        }
+        if !haul.claims.is_empty() {
             // A lap takes only one page from each lane.
             progress.heard = None;
-            self.enqueue(claims);
+            self.enqueue(haul.claims);
         }
         Ok(())
     }
@@ -100,10 +110,12 @@ impl Shared {
         }
     }
 
-    async fn claim(&self, room: usize, lap: Lap) -> Result<(Vec<Claim>, Option<Lap>), Error> {
+    async fn claim(&self, room: usize, lap: Lap) -> Result<Haul, Error> {
         let search = {
-            let state = self.state.lock();
+            let mut state = self.state.lock();
+            state.new_first = !state.new_first;
             Search {
+                new_first: state.new_first,
                 relay: self.id,
                 names: self.settings.handlers.keys().copied().collect(),
                 room,
@@ -160,7 +172,7 @@ impl Shared {
         let (mut handled, mut failure) = (0, None);
         let (mut lap, mut is_fruitless) = (Lap::start(), true);
         loop {
-            let (claims, rest) = self.claim(TEST_BATCH, lap).await?;
+            let Haul { claims, rest, .. } = self.claim(TEST_BATCH, lap).await?;
             is_fruitless &= claims.is_empty();
             for claim in claims {
                 let Err(cause) = self.attempt(&claim).await else {
@@ -182,10 +194,10 @@ impl Shared {
     }
 }
 
-/// Marks the relay as stopped even if its runtime shuts down, so that nothing waits for it.
-struct Stopping<'a>(&'a Shared);
+/// Marks the relay as stopped even if it gets no thread or its runtime ends, so that nothing waits.
+struct Running(Arc<Shared>);
 
-impl Drop for Stopping<'_> {
+impl Drop for Running {
     fn drop(&mut self) {
         self.0.enter(Phase::Stopped);
     }

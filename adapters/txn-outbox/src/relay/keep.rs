@@ -22,7 +22,7 @@ impl Shared {
     /// Renews the lease while handlers are too slow for the claims to do it.
     pub(super) async fn keep_claims(self: Arc<Self>) {
         let lease = self.settings.lease;
-        while self.pause(lease / 10, Phase::Dropped).await {
+        while self.pause(lease / 10, Phase::Stopped).await {
             if self.state.lock().held.is_empty() || self.was_renewed_within(lease * 3 / 10) {
                 continue;
             }

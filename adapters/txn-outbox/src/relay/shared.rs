@@ -53,6 +53,8 @@ pub(super) struct State {
     pub workers: usize,
     /// How long an attempt has taken of late.
     pub pace: Option<Duration>,
+    /// New messages and those that are due again take turns, so that neither starves the other.
+    pub new_first: bool,
     pub renewed: Option<Instant>,
     reported: [Option<Instant>; 2],
 }

@@ -1,7 +1,4 @@
-//! Finding messages, claiming them for a relay, and ending the claim.
-//!
-//! New messages lie in lanes: one for each key, and one for each name that has no key. A search goes
-//! round the lanes, and leaves each after one page, so a blocked lane costs the same at any length.
+//! Claiming messages for a relay, and ending the claim.
 //!
 //! A message holds its key from its first claim until it is deleted. Two relays may claim one key at
 //! once, so each looks for another holder after its claim has committed, and steps back if there is
@@ -14,12 +11,12 @@ use std::time::Duration;
 
 use txn_core::{Error, ErrorKind};
 
-use super::dialect::{Words, indexed, removal};
-use super::{BACKING_OFF, CLAIMED, KEYED, NEW, PARKED, SUSPECT, Table, VERSION, field, list};
+use super::dialect::{Words, removal};
+use super::search::{Lap, Search};
+use super::{
+    BACKING_OFF, CLAIMED, KEYED, Locked, NEW, PARKED, SUSPECT, Table, VERSION, field, list,
+};
 
-/// The rows of a page beyond those that are wanted, since other relays take some.
-const SPARE_ROWS: usize = 32;
-const PAGES_PER_SEARCH: usize = 32;
 const ERROR_LIMIT: usize = 2000;
 
 /// One attempt at a message.
@@ -45,31 +42,11 @@ impl Claim {
     }
 }
 
-/// What a relay can take.
-pub(crate) struct Search<'a> {
-    pub relay: i64,
-    pub names: Vec<&'a str>,
-    pub room: usize,
-    pub takes_suspect: bool,
-    /// Messages that it is still working on, even if it has lost them.
-    pub held: Vec<i64>,
-}
-
-/// How far a relay has come round the lanes.
-#[derive(Clone)]
-pub(crate) struct Lap {
-    after: String,
-    /// Later messages wait for the next lap, so that each lap ends.
-    newest: Option<i64>,
-}
-
-impl Lap {
-    pub fn start() -> Lap {
-        Lap {
-            after: "-".to_owned(),
-            newest: None,
-        }
-    }
+pub(crate) struct Haul {
+    pub claims: Vec<Claim>,
+    pub rest: Option<Lap>,
+    /// Another relay was in the way, and may leave some of the messages free.
+    pub was_contested: bool,
 }
 
 /// How a claim ends, if its message stays.
@@ -86,98 +63,36 @@ pub(crate) enum Release<'a> {
 }
 
 impl Table {
-    /// Claims what is due again, and then new messages from where `lap` stands. Gives the rest of
-    /// the lap, if any. `renewal` is awaited only if there is something to claim.
+    /// Claims what `search` finds from where `lap` stands. `renewal` is awaited only if it finds any.
     pub async fn claim(
         &self,
         search: &Search<'_>,
-        mut lap: Lap,
+        lap: Lap,
         renewal: impl Future<Output = Result<(), Error>>,
-    ) -> Result<(Vec<Claim>, Option<Lap>), Error> {
-        let start = lap.after.clone();
-        let (mut found, is_over) = self.reading(self.find(search, &mut lap)).await?;
-        found.retain(|id| !search.held.contains(id));
-        let mut claims = Vec::new();
-        if !found.is_empty() {
+    ) -> Result<Haul, Error> {
+        let found = self.reading(self.find(search, lap)).await?;
+        let (ids, mut claims) = (found.ids(&search.held), Vec::new());
+        if !ids.is_empty() {
             renewal.await?;
-            let taken = self.writing(self.take(search, &found)).await?;
+            let taken = self.writing(self.take(search, &ids)).await?;
             claims = self.confirm(search.relay, &taken).await?;
         }
         let is_full = claims.len() == search.room;
-        if is_full {
-            let new = claims
-                .iter()
-                .filter(|it| it.attempt == 1)
-                .map(|it| &it.lane);
-            // One that was given back is at its first attempt too, in any lane.
-            let passed = new.filter(|it| **it <= lap.after).max();
-            lap.after = passed.filter(|it| **it > start).cloned().unwrap_or(start);
-        }
-        Ok((claims, (is_full || !is_over).then_some(lap)))
-    }
-
-    /// Gives the candidates, and whether no lane is left.
-    async fn find(&self, search: &Search<'_>, lap: &mut Lap) -> Result<(Vec<i64>, bool), Error> {
-        let (Words { by_state, now, .. }, outbox) = (self.words, &self.outbox);
-        let names = list(search.names.iter().map(|it| self.database.literal(it)));
-        let is_known = format!("version = {VERSION} AND name IN ({names})");
-        let page = search.room + SPARE_ROWS;
-        let due = |state: u8, limit: usize| {
-            format!(
-                "SELECT id FROM (SELECT id FROM {by_state} WHERE state = {state} \
-                 AND outbox = {outbox} AND due <= {now} AND {is_known} \
-                 ORDER BY state, outbox, due LIMIT {limit}) due{state}"
-            )
-        };
-        let suspect = due(SUSPECT, search.takes_suspect.into());
-        let again = format!("{} UNION ALL {suspect}", due(BACKING_OFF, page));
-        let again = self.run(again).await?;
-        let mut found: Vec<i64> =
-            (again.iter().map(|it| field(it, 0))).collect::<Result<_, _>>()?;
-
-        let holders = self.holders();
-        for _ in 0..PAGES_PER_SEARCH {
-            let after = indexed(&self.database, &lap.after);
-            let sql = format!(
-                "SELECT id, lane, CASE WHEN {is_known} THEN 1 ELSE 0 END, \
-                 {holders}, \
-                 (SELECT MAX(n.id) FROM txn_outbox n) AS newest \
-                 FROM {by_state} WHERE state = {NEW} AND outbox = {outbox} AND due = 0 \
-                 AND lane > {after} ORDER BY state, outbox, due, lane, id LIMIT {page}"
-            );
-            let rows = self.run(sql).await?;
-            for row in &rows {
-                let (id, lane): (i64, String) = (field(row, 0)?, field(row, 1)?);
-                let is_next = lane != lap.after || !lane.starts_with(KEYED);
-                let is_free = field::<u64>(row, 3)? == 0;
-                let newest = *lap.newest.get_or_insert(field(row, 4)?);
-                if is_next && is_free && id <= newest && field::<u8>(row, 2)? == 1 {
-                    found.push(id);
-                }
-                lap.after = lane;
-            }
-            if rows.len() < page || found.len() >= search.room {
-                return Ok((found, rows.len() < page));
-            }
-        }
-        Ok((found, false))
-    }
-
-    /// How many messages hold the key of the row at hand.
-    fn holders(&self) -> String {
-        format!(
-            "(SELECT COUNT(*) FROM {} WHERE h.held = txn_outbox.lane AND h.outbox = txn_outbox.outbox)",
-            self.words.by_key
-        )
+        Ok(Haul {
+            was_contested: !is_full && claims.len() < ids.len(),
+            rest: found.rest(is_full, |id| claims.iter().any(|it| it.id == id)),
+            claims,
+        })
     }
 
     async fn take(&self, search: &Search<'_>, found: &[i64]) -> Result<Vec<i64>, Error> {
         let (Words { now, by_id, .. }, relay, room) = (self.words, search.relay, search.room);
+        let order = if search.new_first { "ASC" } else { "DESC" };
         let is_ready = format!(
-            "state + 0 IN ({NEW}, {BACKING_OFF}, {SUSPECT}) AND due <= {now} \
-             ORDER BY state + 0 DESC, lane, id LIMIT {room}"
+            "state + 0 IN ({NEW}, {BACKING_OFF}, {SUSPECT}) AND due + 0 <= {now} \
+             ORDER BY state + 0 {order}, lane, id LIMIT {room}"
         );
-        let ids = self.lock(found, &is_ready).await?;
+        let ids = self.lock(found, &is_ready, Locked::Skip).await?;
         if !ids.is_empty() {
             let sql = format!(
                 "UPDATE {by_id} SET state = {CLAIMED}, relay = {relay}, attempts = attempts + 1, \
@@ -185,7 +100,7 @@ impl Table {
                 KEYED.len(),
                 list(&ids)
             );
-            self.run(sql).await?;
+            self.run_indexed(vec![sql]).await?;
         }
         Ok(ids)
     }
@@ -202,7 +117,7 @@ impl Table {
              WHERE id IN ({}) AND relay = {relay} ORDER BY id",
             list(taken)
         );
-        for row in self.reading(self.run(sql)).await? {
+        for row in self.reading(self.run_indexed(vec![sql])).await? {
             let claim = read_claim(&row)?;
             match field::<u64>(&row, 8)? {
                 0 | 1 => claims.push(claim),
@@ -215,10 +130,11 @@ impl Table {
     /// Deletes the message in the caller's transaction, or fails if the claim is gone.
     pub async fn remove(&self, claim: &Claim) -> Result<(), Error> {
         let sql = removal(self.database.dialect(), claim.id, claim.relay, &claim.place);
-        match (self.database.run_all(sql).await.map_err(Table::advise)?).is_empty() {
+        match self.run_indexed(sql).await?.is_empty() {
             true => Err(Error::new(
                 ErrorKind::Aborted,
-                "the relay lost its claim while the handler ran; if that repeats, lengthen `lease`",
+                "the relay lost its claim while the handler ran, or the table was rebuilt; if that \
+                 repeats, lengthen `lease`",
             )),
             false => Ok(()),
         }
@@ -226,6 +142,11 @@ impl Table {
 
     /// Says whether the claim was still there to end.
     pub async fn release(&self, claim: &Claim, how: Release<'_>) -> Result<bool, Error> {
+        // A dead relay's prepared branch can hold its row for long.
+        let locked = match how {
+            Release::Lost { .. } => Locked::Skip,
+            _ => Locked::Wait,
+        };
         let state_with = |losses| if losses >= 2 { SUSPECT } else { BACKING_OFF };
         let (state, losses, pause, error) = match how {
             Release::Unused => (state_with(claim.losses), claim.losses, None, None),
@@ -257,9 +178,9 @@ impl Table {
         );
         let is_same = format!("relay = {} AND attempts = {}", claim.relay, claim.attempt);
         let released = self.writing(async {
-            let is_there = !self.lock(&[id], &is_same).await?.is_empty();
+            let is_there = !self.lock(&[id], &is_same, locked).await?.is_empty();
             if is_there {
-                self.run(update).await?;
+                self.run_indexed(vec![update]).await?;
             }
             Ok(is_there)
         });

@@ -1,9 +1,10 @@
 //! The tables, which are a stored format, and all SQL on them. `docs/outbox.md` explains the columns.
 //!
-//! Conditions beside a list of ids say `state + 0`, so that no planner prefers the index on `state`.
+//! Conditions beside a list of ids say `state + 0` and `due + 0`, so that no planner prefers the other index.
 
 mod claims;
 mod dialect;
+mod search;
 mod upkeep;
 
 use std::fmt::Display;
@@ -13,8 +14,9 @@ use std::time::Duration;
 use txn_core::{Error, ErrorKind, Isolation, Mode, Scope};
 use txn_sql::{AnyDatabase, Row};
 
-pub(crate) use self::claims::{Claim, Lap, Release, Search};
+pub(crate) use self::claims::{Claim, Haul, Release};
 use self::dialect::Words;
+pub(crate) use self::search::{Lap, Search};
 pub(crate) use self::upkeep::Remedy;
 pub use self::upkeep::{Backlog, Entry, State};
 
@@ -106,38 +108,59 @@ impl Table {
         &self,
         work: impl Future<Output = Result<T, Error>>,
     ) -> impl Future<Output = Result<T, Error>> {
-        own_scope().run_async(work)
+        own_scope(Mode::Required).run_async(work)
     }
 
-    /// The same, and it takes no write lock on SQLite.
+    /// The same, and it takes no lock, even if its caller's transaction would.
     #[track_caller]
     fn reading<T>(
         &self,
         work: impl Future<Output = Result<T, Error>>,
     ) -> impl Future<Output = Result<T, Error>> {
-        own_scope().read_only().run_async(work)
+        own_scope(Mode::RequiresNew).read_only().run_async(work)
     }
 
     async fn run(&self, sql: String) -> Result<Vec<Row>, Error> {
         self.database.run(sql).await.map_err(Table::advise)
     }
 
-    /// Locks those of `ids` that meet `condition`, which may end in an order and a limit. It passes
-    /// over locked rows, since a dead relay's prepared branch can hold one for long.
-    async fn lock(&self, ids: &[i64], condition: &str) -> Result<Vec<i64>, Error> {
-        let Words {
-            by_id, skip_locked, ..
-        } = self.words;
-        let ids = list(ids);
-        let sql =
-            format!("SELECT id FROM {by_id} WHERE id IN ({ids}) AND {condition} {skip_locked}");
-        (self.run(sql).await?.iter().map(|row| field(row, 0))).collect()
+    /// For statements that must not scan the table, whatever its statistics say.
+    async fn run_indexed(&self, mut statements: Vec<String>) -> Result<Vec<Row>, Error> {
+        if let Some([before, after]) = self.words.without_scans {
+            statements.insert(0, before.to_owned());
+            statements.push(after.to_owned());
+        }
+        (self.database.run_all(statements).await).map_err(Table::advise)
+    }
+
+    /// Locks those of `among` that meet `condition`, which may end in an order and a limit.
+    async fn lock(
+        &self,
+        among: &[i64],
+        condition: &str,
+        locked: Locked,
+    ) -> Result<Vec<i64>, Error> {
+        let (by_id, among) = (self.words.by_id, list(among));
+        let lock = self.words.locks[locked as usize];
+        let sql = format!("SELECT id FROM {by_id} WHERE id IN ({among}) AND {condition} {lock}");
+        ids(self.run_indexed(vec![sql]).await?)
     }
 }
 
+/// What to do about a row that another transaction has locked.
+#[derive(Clone, Copy)]
+enum Locked {
+    Wait,
+    Skip,
+}
+
+fn ids(rows: Vec<Row>) -> Result<Vec<i64>, Error> {
+    rows.iter().map(|row| field(row, 0)).collect()
+}
+
 #[track_caller]
-fn own_scope() -> Scope {
-    (Scope::default().isolation(Isolation::ReadCommitted)).timeout(TIME_LIMIT)
+fn own_scope(mode: Mode) -> Scope {
+    (Scope::new(mode).isolation(Isolation::ReadCommitted)).timeout(TIME_LIMIT)
 }
 
 fn list<T: Display>(items: impl IntoIterator<Item = T>) -> String {

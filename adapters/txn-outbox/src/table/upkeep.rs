@@ -5,7 +5,7 @@ use std::time::Duration;
 use txn_core::Error;
 
 use super::dialect::Words;
-use super::{BACKING_OFF, CLAIMED, KEYED, NEW, PARKED, SUSPECT, Table, field, list};
+use super::{BACKING_OFF, CLAIMED, KEYED, Locked, NEW, PARKED, SUSPECT, Table, field, ids, list};
 
 const PAGE: usize = 100;
 const BATCH: usize = 1000;
@@ -122,7 +122,7 @@ impl Table {
             Remedy::Retry => {
                 format!("UPDATE {by_id} SET state = {BACKING_OFF}, attempts = 0, losses = 0")
             }
-            Remedy::Discard => "DELETE FROM txn_outbox".to_owned(),
+            Remedy::Discard => self.words.delete_by_id.to_owned(),
         };
         // In batches by id, so that it ends even if the messages are parked again at once.
         let (mut count, mut next) = (0, Some(first));
@@ -132,12 +132,13 @@ impl Table {
                  AND id BETWEEN {first} AND {last} ORDER BY id LIMIT {BATCH}"
             );
             let batch = self.writing(async {
-                let rows = self.run(sql).await?;
-                let ids: Vec<i64> =
-                    (rows.iter().map(|it| field(it, 0))).collect::<Result<_, _>>()?;
+                let ids = ids(self.run(sql).await?)?;
                 let locked = match ids.is_empty() {
                     true => Vec::new(),
-                    false => self.lock(&ids, &format!("state + 0 = {PARKED}")).await?,
+                    false => {
+                        self.lock(&ids, &format!("state + 0 = {PARKED}"), Locked::Wait)
+                            .await?
+                    }
                 };
                 if !locked.is_empty() {
                     (self.run(format!("{change} WHERE id IN ({})", list(&locked)))).await?;

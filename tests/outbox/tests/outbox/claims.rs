@@ -17,6 +17,8 @@ on_each_database![
     of_two_relays_with_one_message_only_one_commits,
     a_handler_holds_nothing_before_its_first_statement,
     a_claim_whose_end_was_not_recorded_is_freed,
+    a_dropped_relay_keeps_the_claim_of_a_sync_handler,
+    a_lock_on_the_row_delays_a_claim_and_a_failure_but_loses_neither,
 ];
 
 /// The handlers send too, and the table is small and analysed, which invites whole scans.
@@ -180,4 +182,57 @@ async fn a_claim_whose_end_was_not_recorded_is_freed(world: &World) {
     txn_core::Scope::default().run_async(orphan).await.unwrap();
     until(async || world.store.applied().await == [1, 2]).await;
     assert_eq!(attempts.all(), [(1, 1), (2, 2)]);
+}
+
+async fn a_dropped_relay_keeps_the_claim_of_a_sync_handler(world: &World) {
+    let gate = Gate::new();
+    let held = gate.handler();
+    let relay = world.outbox.relay().lease(LEASE);
+    let relay = relay.on(move |job| txn_core::adapter::block_on(held(job)));
+    let relay = relay.start().await.unwrap();
+    world.send([job(1)]).await;
+    gate.arrivals.reaches(1).await;
+    drop(relay);
+
+    let _rival = world.plain_relay().start().await.unwrap();
+    sleep(LEASE * 2).await;
+    gate.open();
+    assert_eq!(world.drained_to(0).await, [0_i64; 0]);
+}
+
+async fn a_lock_on_the_row_delays_a_claim_and_a_failure_but_loses_neither(world: &World) {
+    let lock = async || {
+        let locker = txn_core::Scope::default().isolation(txn_core::Isolation::ReadCommitted);
+        let locker = locker.open_async().unwrap();
+        let touch = world.db.run("UPDATE txn_outbox SET sent = sent + 1");
+        locker.enter_async(touch).await.unwrap();
+        async move {
+            sleep(SOON * 10).await;
+            locker.rollback_async().await;
+        }
+    };
+    world.send([job(1)]).await;
+    let (gate, unlock) = (Gate::new(), lock().await);
+    let held = gate.handler();
+    let relay = world.relay(move |job| {
+        let waiting = held(job);
+        async { waiting.await.and(Err("down".to_owned())) }
+    });
+    let _relay = relay
+        .poll_interval(NEVER)
+        .max_attempts(1)
+        .start()
+        .await
+        .unwrap();
+    unlock.await;
+    gate.arrivals.reaches(1).await;
+
+    let unlock = lock().await;
+    gate.open();
+    unlock.await;
+    let parked = world.until_listed(State::Parked, 1).await.remove(0);
+    assert_eq!(
+        (parked.attempts, parked.error.as_deref()),
+        (1, Some("down"))
+    );
 }

@@ -13,6 +13,7 @@ use crate::support::{Job, Log, SOON, World, apply, job, relay, sorted, until};
 on_each_database![
     an_error_a_panic_and_an_abort_each_undo_the_attempt,
     the_default_back_off_outlasts_an_hour,
+    failing_messages_do_not_starve_new_ones,
     parked_messages_are_listed_retried_and_discarded,
     an_unknown_name_waits_and_an_unreadable_body_fails,
     observers_hear_of_attempts_and_the_backlog,
@@ -57,6 +58,28 @@ async fn the_default_back_off_outlasts_an_hour(world: &World) {
     assert_eq!(pauses.len(), 20);
     assert!(pauses[..19].iter().sum::<i64>() > 3_600_000, "{pauses:?}");
     assert!(pauses[..19].iter().all(|it| *it <= 600_000), "{pauses:?}");
+}
+
+async fn failing_messages_do_not_starve_new_ones(world: &World) {
+    let (log, failures) = Log::pair();
+    let relay = world.relay(move |job| {
+        log.note(());
+        async move {
+            // Too slow for the relay to claim ahead.
+            tokio::time::sleep(SOON * 6).await;
+            (job.n > 0).then_some(()).ok_or("down".to_owned())
+        }
+    });
+    let relay = relay.concurrency(1).max_attempts(1_000_000);
+    let _relay = relay
+        .back_off(Duration::ZERO, Duration::ZERO)
+        .start()
+        .await
+        .unwrap();
+    world.send([job(-1), job(-2)]).await;
+    failures.reaches(3).await;
+    world.send([job(1), crate::support::keyed("a", 2)]).await;
+    assert_eq!(sorted(world.drained_to(2).await), [1, 2]);
 }
 
 pub async fn parked_messages_are_listed_retried_and_discarded(world: &World) {

@@ -158,7 +158,10 @@ async fn bad_input_is_refused_and_harms_nothing(world: &World) {
             assert_eq!(error.kind(), ErrorKind::Misuse);
             assert!(error.to_string().contains(words), "{error}");
         }
-        outbox.send_async(&job(1)).await
+        outbox.send_async(&job(1)).await?;
+        // It counts what has committed, so that it locks nothing in this transaction.
+        assert_eq!(outbox.backlog().await?.waiting, 0);
+        Ok::<_, Error>(())
     };
     Scope::default().run_async(body).await.unwrap();
     assert_eq!(world.store.messages().await, 1);
