@@ -63,6 +63,6 @@ mod support;
 pub use branch::Lease;
 pub use connection::Caller;
 pub use database::Database;
-pub use dialect::{Dialect, Row};
+pub use dialect::{Dialect, Row, opaque};
 pub use driver::{Driver, Monitor, file_location};
 pub use support::{Carrier, Output, Running, SqlError};

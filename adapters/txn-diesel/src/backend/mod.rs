@@ -1,7 +1,5 @@
 //! What differs between Diesel's databases.
 
-#[cfg(any(feature = "postgres", feature = "mysql", feature = "mariadb"))]
-mod address;
 #[cfg(any(feature = "mysql", feature = "mariadb"))]
 mod mysql;
 #[cfg(feature = "postgres")]
@@ -52,6 +50,17 @@ mod sealed {
     }
 
     impl Target {
+        #[cfg(any(feature = "postgres", feature = "mysql", feature = "mariadb"))]
+        pub fn on_server(dialect: Dialect, url: &str) -> Target {
+            let (address, name) = txn_sql::opaque::address(dialect, url);
+            Target {
+                url: url.to_owned(),
+                address,
+                name,
+                place: None,
+            }
+        }
+
         pub fn is_temporary(&self) -> bool {
             self.place.as_ref().is_some_and(Place::is_temporary)
         }

@@ -1,12 +1,11 @@
-use diesel::deserialize::{self, FromSql};
+use diesel::deserialize;
 use diesel::pg::{Pg, PgValue};
 use diesel::query_builder::QueryFragment;
-use diesel::sql_types::{BigInt, Integer, Text};
 use diesel::{PgConnection, QueryResult, debug_query};
-use txn_sql::{Dialect, Row, SqlError};
+use txn_sql::{Dialect, Row, SqlError, opaque};
 
 use super::sealed::Particulars;
-use super::{Target, address, read_rows};
+use super::{Target, read_rows};
 use crate::watcher;
 
 /// How libpq's messages about a broken connection start.
@@ -27,7 +26,7 @@ impl Particulars for PgConnection {
         "SELECT current_database(), extract(epoch FROM pg_postmaster_start_time())::text";
 
     fn target(url: &str) -> QueryResult<Target> {
-        Ok(address::target(url, "5432"))
+        Ok(Target::on_server(Self::DIALECT, url))
     }
 
     fn describe(sqlstate: Option<&str>, message: &str) -> SqlError {
@@ -51,14 +50,6 @@ impl Particulars for PgConnection {
     }
 }
 
-/// Diesel asks for binary values, so each type that txn-sql selects needs its own reading.
 fn text(value: PgValue<'_>) -> deserialize::Result<String> {
-    match value.get_oid().get() {
-        16 => Ok(if value.as_bytes() == [0] { "f" } else { "t" }.to_owned()),
-        20 => <i64 as FromSql<BigInt, Pg>>::from_sql(value).map(|it| it.to_string()),
-        23 => <i32 as FromSql<Integer, Pg>>::from_sql(value).map(|it| it.to_string()),
-        // `name`, `text`, `char`, `varchar` and `void`.
-        19 | 25 | 1042 | 1043 | 2278 => <String as FromSql<Text, Pg>>::from_sql(value),
-        other => Err(format!("a value of type {other} cannot be read as text").into()),
-    }
+    opaque::postgres_text(value.get_oid().get(), value.as_bytes())
 }

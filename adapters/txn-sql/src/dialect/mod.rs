@@ -3,6 +3,7 @@
 mod decisions;
 mod kind;
 mod mysql;
+pub mod opaque;
 mod postgres;
 mod rules;
 mod script;

@@ -1,9 +1,14 @@
 //! The server and database that a connection string names, without its password.
 
-use super::Target;
+use crate::dialect::kind::Dialect;
 
-/// Reads a URL, or libpq's `key=value` form.
-pub(super) fn target(url: &str, default_port: &str) -> Target {
+/// The [`location`](crate::Driver::location) and the [`name`](crate::Driver::name) in a server's
+/// URL, or in libpq's `key=value` form.
+pub fn address(dialect: Dialect, url: &str) -> (String, Option<String>) {
+    let default_port = match dialect {
+        Dialect::MySql => "3306",
+        _ => "5432",
+    };
     let (mut host, mut port, mut name, mut socket) = ("localhost", default_port, "", None);
     let is_url = |(scheme, _): &(&str, &str)| scheme.chars().all(char::is_alphabetic);
     let pairs: Vec<&str> = match url.split_once("://").filter(is_url) {
@@ -28,16 +33,14 @@ pub(super) fn target(url: &str, default_port: &str) -> Target {
             "host" | "hostaddr" => host = value,
             "port" => port = value,
             "dbname" => name = value,
-            "unix_socket" => socket = Some(value.to_owned()),
+            "unix_socket" | "socket" => socket = Some(value.to_owned()),
             _ => {}
         }
     }
-    Target {
-        url: url.to_owned(),
-        address: socket.unwrap_or_else(|| format!("{host}:{port}")),
-        name: (!name.is_empty()).then(|| name.to_owned()),
-        place: None,
-    }
+    (
+        socket.unwrap_or_else(|| format!("{host}:{port}")),
+        (!name.is_empty()).then(|| name.to_owned()),
+    )
 }
 
 /// Splits at white space that is neither quoted nor escaped.
@@ -63,8 +66,8 @@ mod tests {
             ("mysql://me@db/shop?unix_socket=/s", "/s", Some("shop")),
             (r"host=db password='a\' host=x://' port=7", "db:7", None),
         ] {
-            let target = super::target(url, "5432");
-            assert_eq!((&*target.address, target.name.as_deref()), (address, name));
+            let found = super::address(super::Dialect::Postgres, url);
+            assert_eq!((&*found.0, found.1.as_deref()), (address, name));
         }
     }
 }
