@@ -64,5 +64,5 @@ pub use branch::Lease;
 pub use connection::Caller;
 pub use database::Database;
 pub use dialect::{Dialect, Row};
-pub use driver::{Driver, Monitor, file_location};
+pub use driver::{CancelRequest, Driver, Monitor, file_location};
 pub use support::{Carrier, Output, Running, SqlError};

@@ -52,9 +52,9 @@ impl<D: Driver> Branch<D> {
             boxed(|| self.check_witness(&mut turn, true)).await;
         }
         self.state.check()?;
-        match turn.connection {
-            Some(_) => Ok(Some(turn)),
-            None => Err(error::connection_lost()),
+        match &turn.connection {
+            Some(connection) if !D::has_closed(connection) => Ok(Some(turn)),
+            _ => Err(error::connection_lost()),
         }
     }
 

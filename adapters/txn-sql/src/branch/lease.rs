@@ -12,7 +12,7 @@ use super::host::Host;
 use super::state::BranchState;
 use super::supervisor::Supervisor;
 use crate::connection::{Health, Purpose, Request, Turn};
-use crate::dialect::Effect;
+use crate::dialect::{Effect, Fact};
 use crate::driver::{Driver, Monitor, Monitored};
 use crate::support::error;
 
@@ -108,6 +108,12 @@ impl<D: Driver> Lease<D> {
                 seen: Default::default(),
             }));
         }
+    }
+
+    /// The branch and scope of a statement that may have others beside it.
+    pub(crate) fn overlaps_in(&self) -> Option<(Arc<Branch<D>>, Transaction)> {
+        let within = self.within.as_ref().filter(|_| self.turn.overlaps())?;
+        Some((Arc::clone(&within.branch), within.transaction.clone()))
     }
 
     fn note_unseen_doom(&self) {
@@ -221,6 +227,13 @@ impl<D: Driver> Lease<D> {
             self.turn.close();
         }
         let within = (self.within.as_ref()).map(|it| (&*it.branch.state, &it.transaction));
+        if let Some((state, transaction)) = within.filter(|_| self.turn.overlaps())
+            && session.pool.dialect.says(&described, Fact::Aftermath)
+        {
+            // The statement that really failed is to be the cause.
+            state.suspect(transaction, false, Some(&described));
+            return error;
+        }
         record_failure(&described, false, &session, self.host.as_deref(), within).apply::<D>(error)
     }
 }
@@ -236,7 +249,7 @@ impl<D: Driver> Drop for Lease<D> {
         self.statement_monitor()
             .inspect(|monitor| monitor.end_loan());
         // User code on a borrowed connection saw only that its statement was cancelled.
-        if self.watch.is_some() {
+        if self.watch.is_some() && !self.turn.overlaps() {
             let reason = self.turn.session.state.lock().cancel_reason.take();
             reason.into_iter().for_each(explain_failure);
         }

@@ -44,6 +44,14 @@ impl Limits {
         self.time = self.has_changed_time.then_some(Duration::MAX);
     }
 
+    /// Whether [`limit_time`](Self::limit_time) has nothing to send.
+    pub fn time_suits(&self, deadline: Option<Instant>) -> bool {
+        match (self.time, deadline.map(limit_until)) {
+            (Some(sent), Some(limit)) => (sent / 2..=sent).contains(&limit),
+            (sent, limit) => sent == limit,
+        }
+    }
+
     /// Brings the limit in line with the deadline. It starts anew with each statement, so it is
     /// lowered whenever half of it has passed.
     pub fn limit_time(
@@ -51,14 +59,11 @@ impl Limits {
         server: &dyn ServerRules,
         deadline: Option<Instant>,
     ) -> Option<String> {
-        // A little late, so that the deadline has passed here when the server stops the statement.
-        let limit =
-            deadline.map(|at| at.saturating_duration_since(Instant::now()) + SHORTEST_LIMIT);
-        match (self.time, limit) {
-            (None, None) => return None,
-            (Some(sent), Some(limit)) if (sent / 2..=sent).contains(&limit) => return None,
-            _ => self.time = limit,
+        if self.time_suits(deadline) {
+            return None;
         }
+        let limit = deadline.map(limit_until);
+        self.time = limit;
         Some(server.limit_time(TimeLimit {
             limit,
             own: self.own_time.unwrap_or_default(),
@@ -81,4 +86,9 @@ impl Limits {
         self.after_end.extend(restore.map(str::to_owned));
         Some(statement)
     }
+}
+
+/// A little late, so that the deadline has passed here when the server stops the statement.
+fn limit_until(deadline: Instant) -> Duration {
+    deadline.saturating_duration_since(Instant::now()) + SHORTEST_LIMIT
 }

@@ -1,6 +1,7 @@
 //! One transaction on one connection: a branch, as two-phase commit calls it.
 //!
 //! `statement` readies it for each piece of the user's work and `lease` hands that the connection.
+//! `overlap` lets a statement that needs no readying go beside others.
 //! `nested`, `commit`, `rollback` and `two_phase` are the steps that the core asks of it, through
 //! `participant`. `loan` and `scripts` ask the server about work that txn could not see.
 
@@ -14,6 +15,7 @@ mod limits;
 mod loan;
 mod marks;
 mod nested;
+mod overlap;
 mod participant;
 mod rollback;
 mod savepoints;

@@ -75,6 +75,7 @@ impl<D: Driver> Branch<D> {
             return Ok(());
         }
         let Err(error) = turn.run(&statements.join(";")).await else {
+            self.state.lock().history.first_error = None;
             return Ok(());
         };
         self.state.check()?;

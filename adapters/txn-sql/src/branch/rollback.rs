@@ -62,7 +62,7 @@ impl<D: Driver> Branch<D> {
             Some(User::Job(_) | User::Txn) if is_idle || is_lent => self.stop_beginning(),
             user => {
                 if matches!(user, Some(User::Job(_))) {
-                    self.session.stop_user_code();
+                    self.stop_statement();
                 }
                 return self.roll_back_now().await;
             }
@@ -80,6 +80,18 @@ impl<D: Driver> Branch<D> {
                     .await
                     .unwrap_or_else(|it| report(&it));
             });
+        }
+    }
+
+    fn stop_statement(&self) {
+        // A host outlives us, and only this session can say whether a script has committed.
+        let needs_session = self.host.is_some() || {
+            let state = self.state.lock();
+            state.phase != Phase::Open || state.needs_checking()
+        };
+        match needs_session {
+            true => self.session.stop_user_code(),
+            false => self.session.stop_user_code_for_good(),
         }
     }
 
@@ -108,9 +120,7 @@ impl<D: Driver> Branch<D> {
         let answer = within(CLEANUP_LIMIT, work).await;
         if !matches!(answer, Some(Ok(()))) && self.state.lock().phase != Phase::Ended {
             self.state.lock().owes_rollback = true;
-            if let Some(User::Job(job)) = self.session.user() {
-                job.kill();
-            }
+            self.session.kill_jobs();
         }
         answer.unwrap_or_else(|| Err(error::no_answer(&self.resource)))
     }

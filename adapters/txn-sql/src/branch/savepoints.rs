@@ -116,6 +116,11 @@ impl Savepoints {
         }
     }
 
+    /// Whether [`take_all`](Self::take_all) has nothing to give.
+    pub fn are_all_sent(&self) -> bool {
+        self.queued.is_empty() && self.sent == self.open
+    }
+
     /// The SQL that must run before a statement of the innermost scope.
     pub fn take_all(&mut self) -> Vec<String> {
         self.rollback_is_queued = false;

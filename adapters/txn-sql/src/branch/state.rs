@@ -9,6 +9,7 @@ use txn_core::{Error, ErrorKind, Transaction};
 
 use super::limits::Limits;
 use super::savepoints::Savepoints;
+use crate::connection::Purpose;
 use crate::dialect::{Dialect, Effect, Row, Script};
 use crate::driver::Monitored;
 use crate::support::{SqlError, as_cause, error};
@@ -61,6 +62,8 @@ pub(crate) struct History {
     /// A query of ours would not be the one to take PostgreSQL's snapshot.
     pub has_snapshot: bool,
     pub saw_error: bool,
+    /// Why PostgreSQL refuses all statements, until it goes back to a savepoint.
+    pub first_error: Option<SqlError>,
     /// The connection has been lent, so the driver has been told that a transaction is open.
     pub was_lent: bool,
     pub receipt: Option<u64>,
@@ -121,6 +124,15 @@ impl State {
     pub fn refuse(&mut self, cause: impl FnOnce() -> Error) {
         if !matches!(self.condition, Condition::Broken(_)) {
             self.condition = Condition::Broken(cause());
+        }
+    }
+
+    /// Notes that work of the scope that `transaction` was taken in is about to be sent.
+    pub fn note_use(&mut self, transaction: &Transaction, purpose: Purpose) {
+        self.transaction = transaction.clone();
+        if let Purpose::Statement(script) = purpose {
+            self.history.has_written |= !script.is_query;
+            self.history.has_snapshot |= !script.precedes_snapshot;
         }
     }
 
@@ -194,6 +206,12 @@ impl BranchState {
         let (is_rolled_back, is_for_a_guard) = {
             let mut state = self.lock();
             state.history.saw_error = true;
+            if matches!(effect, Effect::Scope | Effect::LockTimeout) {
+                state
+                    .history
+                    .first_error
+                    .get_or_insert_with(|| error.clone());
+            }
             (
                 matches!(state.condition, Condition::RolledBack),
                 state.is_for_a_guard,

@@ -21,14 +21,24 @@ impl<D: Driver> Branch<D> {
         request: &Request,
     ) -> Result<Lease<D>, D::Error> {
         self.state.check().map_err(D::wrap)?;
+        let may_overlap = self.may_overlap(request);
         let turn = match &self.host {
             Some(host) => (host
                 .turn(Some(self.id), &request.caller, request.user())
                 .await)
                 .map_err(D::wrap)?,
-            None => request.turn(&self.session).await?,
+            None => request.turn_or_overlap(&self.session, may_overlap).await?,
         };
         let mut lease = Lease::within(turn, &self, transaction);
+        if lease.turn.overlaps() {
+            if self.admit_beside(transaction, request).map_err(D::wrap)? {
+                lease.start(request);
+                return Ok(lease);
+            }
+            drop(lease);
+            let turn = boxed(|| request.turn(&self.session)).await?;
+            lease = Lease::within(turn, &self, transaction);
+        }
         if self.state.is_idle() {
             boxed(|| self.begin(&mut lease, request)).await?;
         } else if let Some(host) = &self.host {
@@ -39,7 +49,11 @@ impl<D: Driver> Branch<D> {
         }
         self.state.check().map_err(D::wrap)?;
 
-        let mut statements = self.admit(transaction, request.purpose).map_err(D::wrap)?;
+        let admitted = self.admit(transaction, |state| {
+            state.note_use(transaction, request.purpose);
+            state.savepoints.take_all()
+        });
+        let mut statements = admitted.map_err(D::wrap)?;
         statements.extend(self.limit_lock_waits(transaction));
         if !statements.is_empty() {
             let sent = boxed(|| self.send_savepoints(&mut lease.turn, statements)).await;
@@ -68,24 +82,19 @@ impl<D: Driver> Branch<D> {
             return Err(D::wrap(self.state.fail(error::connection_lost())));
         }
         lease.start(request);
+        if let Some(job) = request.job.as_ref().filter(|_| may_overlap) {
+            lease.turn.open_to_overlap(job);
+        }
         Ok(lease)
     }
 
     /// Checks, now that it is our turn, that the caller's scope is still open and the innermost.
-    /// Gives the savepoint statements that must come first.
-    fn admit(
+    /// Calls `note` while that is so.
+    pub(super) fn admit<R>(
         self: &Arc<Self>,
         transaction: &Transaction,
-        purpose: Purpose,
-    ) -> Result<Vec<String>, Error> {
-        let note = |state: &mut State| {
-            state.transaction = transaction.clone();
-            if let Purpose::Statement(script) = purpose {
-                state.history.has_written |= !script.is_query;
-                state.history.has_snapshot |= !script.precedes_snapshot;
-            }
-            state.savepoints.take_all()
-        };
+        note: impl FnOnce(&mut State) -> R,
+    ) -> Result<R, Error> {
         transaction.check()?;
         let mut state = self.state.lock();
         if !state.savepoints.were_ever_needed() {

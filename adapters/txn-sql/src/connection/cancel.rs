@@ -2,6 +2,7 @@
 //!
 //! A signal is sent only to a server that has just shown the session's [`Mark`], and names that
 //! mark. Where the mark cannot be found, nothing is sent, and our own connection is closed instead.
+//! A [`CancelRequest`] needs no mark, but only the end of the connection makes it safe.
 
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -11,7 +12,7 @@ use txn_core::adapter::{Alarm, sleep};
 use super::pool::Pool;
 use super::session::{Health, Session, User};
 use crate::dialect::{Mark, Signal};
-use crate::driver::Driver;
+use crate::driver::{CancelRequest, Driver};
 use crate::support::{CLEANUP_LIMIT, SqlError, until, within};
 
 /// Most statements end by themselves within this time, which is cheaper than cancelling them.
@@ -22,6 +23,8 @@ const REPEAT: Duration = Duration::from_millis(100);
 const UNMARKED_LIMIT: Duration = Duration::from_millis(250);
 /// How long we look for a mark, and how long a signal may hold back the session.
 const SIGNAL_LIMIT: Duration = Duration::from_secs(2);
+/// How long a cancel request may take to go out.
+const REQUEST_LIMIT: Duration = Duration::from_secs(1);
 /// How long a borrower that refuses further statements has to give the connection back.
 const LAST_CALL: Duration = Duration::from_secs(1);
 /// How often the server is asked about SQL of ours that has had no answer.
@@ -55,8 +58,24 @@ impl<D: Driver> Session<D> {
         self.stop();
     }
 
+    /// [`stop_user_code`](Self::stop_user_code) in an open transaction that needs its connection no
+    /// more, so that the driver's cancel request can be used.
+    pub fn stop_user_code_for_good(self: &Arc<Self>) {
+        // Taken first, so that it is never of a later user than the one that we see.
+        let activity = self.activity();
+        let request = self.state.lock().cancel_request.clone();
+        let (Some(request), Some(User::Job(job))) = (request, self.user()) else {
+            return self.stop_user_code();
+        };
+        job.hurry();
+        self.runtime.spawn(async move {
+            activity.during(activity.request_cancel(request)).await;
+        });
+    }
+
     /// Stops whatever is running now, in the background. Later statements are not touched.
     pub fn stop(self: &Arc<Self>) {
+        self.state.lock().close_overlap();
         if self.pool.dialect.is_server() {
             return self.runtime.spawn(self.activity().stop());
         }
@@ -164,6 +183,29 @@ impl<D: Driver> Activity<D> {
         self.hang_up().await;
     }
 
+    async fn request_cancel(&self, request: CancelRequest) {
+        sleep(GRACE).await;
+        if !self.condemn_connection() {
+            return;
+        }
+        if within(REQUEST_LIMIT, request.send()).await == Some(true) {
+            sleep(UNMARKED_LIMIT).await;
+        }
+        self.hang_up().await;
+    }
+
+    /// Has the connection closed when its user gives it back, unless the session has moved on.
+    fn condemn_connection(&self) -> bool {
+        self.session.upgrade().is_some_and(|session| {
+            let mut state = session.state.lock();
+            let is_current = state.epoch == self.epoch;
+            if is_current {
+                state.health = state.health.max(Health::Lost);
+            }
+            is_current
+        })
+    }
+
     async fn end_when_silent(&self, sent: Instant) {
         let mut give_up = sent + SILENCE_LIMIT;
         let server = self.pool.dialect.server();
@@ -190,7 +232,7 @@ impl<D: Driver> Activity<D> {
         };
         session.sever();
         match session.user() {
-            Some(User::Job(job)) => job.kill(),
+            Some(User::Job(_)) => session.kill_jobs(),
             // Only the server can end a wait inside a blocking driver.
             Some(_) if D::BLOCKING => drop(self.signal(Signal::Terminate).await),
             _ => {}

@@ -1,7 +1,8 @@
 //! Pools, whose turn it is on a connection, and stopping what runs on it.
 //!
-//! A `session` is one connection from a `pool`, and a `turn` the right to use it. `cancel` and
-//! `deadlock` look at the server through a `spare` connection outside the pool.
+//! A `session` is one connection from a `pool`, and a `turn` the right to use it, which
+//! statements that `overlap` have together. `cancel` and `deadlock` look at the server through a
+//! `spare` connection outside the pool.
 
 mod binary_log;
 mod caller;
@@ -10,6 +11,7 @@ mod deadlock;
 mod detached;
 mod left_open;
 mod lock_waits;
+mod overlap;
 mod own_sql;
 mod pool;
 mod release;

@@ -25,6 +25,8 @@ pub(crate) struct Request {
     pub caller: Caller,
     pub purpose: Purpose,
     pub job: Option<Arc<dyn Control>>,
+    /// The adapter can send the statement while others are under way.
+    pub may_overlap: bool,
 }
 
 impl Request {
@@ -34,6 +36,7 @@ impl Request {
             caller,
             purpose: Purpose::Statement(Script::default()),
             job: None,
+            may_overlap: false,
         }
     }
 
@@ -42,13 +45,21 @@ impl Request {
     }
 
     pub async fn turn<D: Driver>(&self, session: &Arc<Session<D>>) -> Result<Turn<D>, D::Error> {
+        self.turn_or_overlap(session, false).await
+    }
+
+    pub async fn turn_or_overlap<D: Driver>(
+        &self,
+        session: &Arc<Session<D>>,
+        may_overlap: bool,
+    ) -> Result<Turn<D>, D::Error> {
         if let Ok(turn) = session.try_turn(self.user()) {
             return Ok(turn);
         }
         let wait = || {
             until(
                 self.abandoned(),
-                session.turn(self.user(), self.caller.loan),
+                session.wait_for_turn(self.user(), self.caller.loan, may_overlap),
             )
         };
         let turn = boxed(wait).await.unwrap_or_else(|| Err(error::ended()));

@@ -12,7 +12,7 @@ use txn_core::{Error, TransactionId};
 use super::caller::Caller;
 use super::pool::Pool;
 use crate::dialect::Mark;
-use crate::driver::{Driver, Monitor, Monitored};
+use crate::driver::{CancelRequest, Driver, Monitor, Monitored};
 use crate::support::{Control, Runtime};
 
 pub(crate) struct Session<D: Driver> {
@@ -23,11 +23,14 @@ pub(crate) struct Session<D: Driver> {
 }
 
 pub(crate) struct SessionState<C> {
-    /// The connection between turns, or a second handle to it while it is lent.
+    /// The connection between turns, or a second handle to it while it is lent or open to overlap.
     pub(super) connection: Option<C>,
     pub monitor: Option<Arc<Monitor>>,
     pub health: Health,
     pub user: Option<User>,
+    /// The statements that have the connection together. `user` is one of them.
+    pub(super) overlapping: Vec<Arc<dyn Control>>,
+    pub(super) cancel_request: Option<CancelRequest>,
     /// The transaction that is open on the connection, or about to be.
     pub claim: Option<TransactionId>,
     pub mark: Option<Mark>,
@@ -93,6 +96,8 @@ impl<D: Driver> Session<D> {
                 monitor: None,
                 health: Health::Clean,
                 user: None,
+                overlapping: Vec::new(),
+                cancel_request: None,
                 claim,
                 mark: None,
                 name: None,
@@ -124,6 +129,17 @@ impl<D: Driver> Session<D> {
 
     pub fn user(&self) -> Option<User> {
         self.state.lock().user.clone()
+    }
+
+    /// Drops the statements that have the connection, which closes it.
+    pub fn kill_jobs(&self) {
+        let state = self.state.lock();
+        let jobs = match &state.user {
+            Some(User::Job(job)) if state.overlapping.is_empty() => vec![Arc::clone(job)],
+            _ => state.overlapping.clone(),
+        };
+        drop(state);
+        jobs.iter().for_each(|job| job.kill());
     }
 
     pub fn degrade(&self, to: Health) {

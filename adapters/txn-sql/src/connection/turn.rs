@@ -12,7 +12,7 @@ use super::detached::Detached;
 use super::session::{Health, Session, SessionState, User};
 use crate::dialect::Signal;
 use crate::driver::Driver;
-use crate::support::{boxed, error, within};
+use crate::support::{Control, boxed, error, within};
 
 /// How long to wait for user code to give the connection back. It may be waiting for us.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -25,6 +25,7 @@ pub(crate) struct Turn<D: Driver> {
     pub connection: Option<D::Connection>,
     /// Set while an exchange with the database is unfinished.
     pub in_flight: bool,
+    pub(super) overlapping_job: Option<Arc<dyn Control>>,
 }
 
 impl<D: Driver> Session<D> {
@@ -32,14 +33,15 @@ impl<D: Driver> Session<D> {
     pub async fn turn(self: &Arc<Self>, user: User, loan: Option<Loan>) -> Result<Turn<D>, Error> {
         match self.try_turn(user.clone()) {
             Ok(turn) => Ok(turn),
-            Err(_) => boxed(|| self.wait_for_turn(user, loan)).await,
+            Err(_) => boxed(|| self.wait_for_turn(user, loan, false)).await,
         }
     }
 
-    async fn wait_for_turn(
+    pub(super) async fn wait_for_turn(
         self: &Arc<Self>,
         user: User,
         own: Option<Loan>,
+        may_overlap: bool,
     ) -> Result<Turn<D>, Error> {
         loop {
             let changed = self.changed.listen();
@@ -56,6 +58,15 @@ impl<D: Driver> Session<D> {
                 }
                 Err(Some(User::Job(job))) => {
                     job.hurry();
+                    match &user {
+                        User::Job(own) if may_overlap => {
+                            if let Some(turn) = self.join_overlap(own) {
+                                return Ok(turn);
+                            }
+                        }
+                        // Or a steady flow of statements would keep us waiting.
+                        _ => self.state.lock().close_overlap(),
+                    }
                     changed.await;
                 }
                 Err(_) => changed.await,
@@ -96,11 +107,12 @@ impl<D: Driver> Session<D> {
         is_lent && shared.is_none()
     }
 
-    fn turn_with(self: &Arc<Self>, connection: Option<D::Connection>) -> Turn<D> {
+    pub(super) fn turn_with(self: &Arc<Self>, connection: Option<D::Connection>) -> Turn<D> {
         Turn {
             session: Arc::clone(self),
             connection,
             in_flight: false,
+            overlapping_job: None,
         }
     }
 }
@@ -113,7 +125,10 @@ impl<D: Driver> Turn<D> {
         }
         if self.connection.is_none() {
             let connection = self.session.pool.acquire(caller).await?;
+            let cancel_request = self.session.pool.driver.cancel_request(&connection);
             let (monitor, mut state) = (D::monitor(&connection), self.session.state.lock());
+            // Sending it costs the connection, which a caller that keeps it still needs.
+            state.cancel_request = cancel_request.filter(|_| caller.kept.is_none());
             let known = D::session_id(&connection).or(monitor.as_ref().map(|it| &it.mark));
             state.mark = known.and_then(|id| id.get().copied());
             state.monitor = monitor;
@@ -193,6 +208,9 @@ impl<D: Driver> Drop for Turn<D> {
     fn drop(&mut self) {
         if self.in_flight {
             self.close();
+        }
+        if self.overlaps() && self.leave_overlap() {
+            return;
         }
         let mut state = self.session.state.lock();
         if let Some(User::Borrower {

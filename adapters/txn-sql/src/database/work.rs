@@ -12,6 +12,14 @@ use crate::connection::{Caller, Purpose, Request, Session};
 use crate::driver::Driver;
 use crate::support::{Output, Running, Runtime, boxed, error};
 
+/// How the adapter sends a piece of work.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Manner {
+    Alone,
+    Overlapping,
+    InTransaction,
+}
+
 impl<D: Driver> Database<D> {
     /// Lends the calling code's connection to it, for a blocking driver.
     pub fn lend_blocking(&self) -> Result<Lease<D>, D::Error> {
@@ -25,6 +33,7 @@ impl<D: Driver> Database<D> {
             caller,
             purpose,
             job,
+            may_overlap: false,
         }))?;
         own.into_iter().for_each(|it| lease.commit_on_drop(it));
         lease.hand_over();
@@ -38,7 +47,8 @@ impl<D: Driver> Database<D> {
             lease.turn.lend(None);
             output.put(Ok(lease));
         };
-        let mut running = self.start(self.adopt(Caller::current()), Purpose::Loan, hand_over);
+        let caller = self.adopt(Caller::current());
+        let mut running = self.start(caller, Purpose::Loan, Manner::Alone, hand_over);
         let lease =
             (running.next().await).unwrap_or_else(|| Err(D::wrap(error::connection_lost())))?;
         lease.hand_over();
@@ -57,18 +67,65 @@ impl<D: Driver> Database<D> {
         T: Send + 'static,
         F: Future<Output = ()> + Send + 'static,
     {
+        self.start_statement(caller, sql, Manner::Alone, send)
+    }
+
+    /// [`statement`](Self::statement) for one that may be on the wire beside others of its scope, if
+    /// the driver has [`overlap`](Driver::overlap). `send` must not wait for the caller, and its
+    /// handle to the connection is not the only one.
+    pub fn overlapping_statement<T, F>(
+        &self,
+        caller: Caller,
+        sql: &str,
+        send: impl FnOnce(Lease<D>, Output<Result<T, D::Error>>) -> F + Send + 'static,
+    ) -> Running<Result<T, D::Error>>
+    where
+        T: Send + 'static,
+        F: Future<Output = ()> + Send + 'static,
+    {
+        self.start_statement(caller, sql, Manner::Overlapping, send)
+    }
+
+    /// [`statement`](Self::statement) for one that cannot autocommit, because it takes several
+    /// exchanges or the driver would miss a failed commit. If the caller has no transaction it gets
+    /// one of its own, which commits unless the last result is an error.
+    pub fn statement_in_transaction<T, F>(
+        &self,
+        caller: Caller,
+        sql: &str,
+        send: impl FnOnce(Lease<D>, Output<Result<T, D::Error>>) -> F + Send + 'static,
+    ) -> Running<Result<T, D::Error>>
+    where
+        T: Send + 'static,
+        F: Future<Output = ()> + Send + 'static,
+    {
+        self.start_statement(caller, sql, Manner::InTransaction, send)
+    }
+
+    fn start_statement<T, F>(
+        &self,
+        caller: Caller,
+        sql: &str,
+        manner: Manner,
+        send: impl FnOnce(Lease<D>, Output<Result<T, D::Error>>) -> F + Send + 'static,
+    ) -> Running<Result<T, D::Error>>
+    where
+        T: Send + 'static,
+        F: Future<Output = ()> + Send + 'static,
+    {
         let (caller, dialect) = (self.adopt(caller), self.primary().dialect);
         let mut script = dialect.read(sql);
         if caller.sandbox.is_some() {
             script.inspect(dialect, sql, InsideHooks::any());
         }
-        self.start(caller, Purpose::Statement(script), send)
+        self.start(caller, Purpose::Statement(script), manner, send)
     }
 
     fn start<T, F>(
         &self,
         mut caller: Caller,
         purpose: Purpose,
+        manner: Manner,
         work: impl FnOnce(Lease<D>, Output<Result<T, D::Error>>) -> F + Send + 'static,
     ) -> Running<Result<T, D::Error>>
     where
@@ -76,12 +133,13 @@ impl<D: Driver> Database<D> {
         F: Future<Output = ()> + Send + 'static,
     {
         let database = self.clone();
-        if self.0.hooks.is_empty() {
-            return database.start_job(caller, purpose, None, work);
+        let lacks_transaction = manner == Manner::InTransaction && caller.transaction.is_none();
+        if self.0.hooks.is_empty() && !lacks_transaction {
+            return database.start_job(caller, purpose, manner, None, work);
         }
         Running::after(boxed(|| async move {
             match database.apply_hooks(&mut caller, purpose).await {
-                Ok(own) => database.start_job(caller, purpose, own.map(Box::new), work),
+                Ok(own) => database.start_job(caller, purpose, manner, own.map(Box::new), work),
                 Err(error) => Running::new(Runtime::current(D::BLOCKING), |output| async move {
                     output.put(Err(error));
                 }),
@@ -94,6 +152,7 @@ impl<D: Driver> Database<D> {
         self,
         caller: Caller,
         purpose: Purpose,
+        manner: Manner,
         own: Option<Box<OpenTransaction>>,
         work: impl FnOnce(Lease<D>, Output<Result<T, D::Error>>) -> F + Send + 'static,
     ) -> Running<Result<T, D::Error>>
@@ -111,6 +170,7 @@ impl<D: Driver> Database<D> {
                     caller,
                     purpose,
                     job,
+                    may_overlap: manner == Manner::Overlapping && own.is_none(),
                 })
                 .await
             {
@@ -122,7 +182,18 @@ impl<D: Driver> Database<D> {
             output.limit_bytes(lease.stream_limit);
             let unconfirmed = (may_stay_open || own.is_some())
                 .then(|| (Arc::clone(&lease.turn.session), output.hold_last()));
+            let overlapping = lease.overlaps_in().map(|it| (it, output.hold_last()));
             work(lease, output).await;
+            if let Some(((branch, transaction), output)) = overlapping {
+                let result = match output.take_held() {
+                    Some(Err(it)) => Err(boxed(|| branch.first_failure(&transaction, it)).await),
+                    Some(result) => result,
+                    None => return,
+                };
+                // The connection goes back to its pool with the last of these.
+                drop((branch, transaction));
+                return output.put(result);
+            }
             if let Some((session, output)) = unconfirmed {
                 boxed(|| confirm(session, own, output)).await;
             }

@@ -1,5 +1,6 @@
 //! What an adapter supplies, and the monitor that its connections report to.
 
+mod cancel_request;
 mod monitor;
 
 use std::future::Future;
@@ -9,6 +10,7 @@ use std::time::Instant;
 
 use txn_core::{Error, ErrorKind};
 
+pub use self::cancel_request::CancelRequest;
 pub use self::monitor::Monitor;
 pub(crate) use self::monitor::{Amendment, Monitored, Supervise};
 use crate::dialect::{Dialect, Row};
@@ -132,6 +134,26 @@ pub trait Driver: Send + Sync + Sized + 'static {
     /// lets callers and callees hold the connection at once.
     fn share(_connection: &Self::Connection) -> Option<Self::Connection> {
         None
+    }
+
+    /// A second handle to the same connection, for a PostgreSQL driver that pipelines. With one,
+    /// [overlapping statements](crate::Database::overlapping_statement) are sent side by side. The
+    /// connection must go back to its pool only with its last handle, and not at all if any of them
+    /// was [discarded](Self::discard). Every other lease has the only handle.
+    fn overlap(_connection: &Self::Connection) -> Option<Self::Connection> {
+        None
+    }
+
+    /// The protocol's own way to cancel what runs on the connection, if the driver has one. It is
+    /// asked for each time that a connection is taken.
+    fn cancel_request(&self, _connection: &Self::Connection) -> Option<CancelRequest> {
+        None
+    }
+
+    /// Whether the driver knows that the connection has closed. A commit is then not sent, and so is
+    /// not in doubt.
+    fn has_closed(_connection: &Self::Connection) -> bool {
+        false
     }
 
     /// Tells the driver that a transaction is open, before the connection is lent, so that the

@@ -21,6 +21,11 @@ pub(crate) fn failed(what: &str, cause: impl Into<BoxError>) -> Error {
     Error::with_cause(ErrorKind::Resource, what, as_cause(cause))
 }
 
+pub(crate) fn aftermath(cause: impl Into<BoxError>) -> Error {
+    let message = "the statement was not run, because an earlier one in its transaction failed";
+    Error::with_cause(ErrorKind::Aborted, message, as_cause(cause))
+}
+
 pub(crate) fn misuse(message: &str) -> Error {
     Error::new(ErrorKind::Misuse, message)
 }

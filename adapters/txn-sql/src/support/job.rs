@@ -185,6 +185,17 @@ impl<T: Send + 'static> Output<T> {
         self.0.state.lock().abandoned
     }
 
+    /// Waits until the owner has gone or other work needs the connection. A statement that waits for
+    /// its owner, as `COPY` does for data, must stop doing so soon afterwards.
+    pub async fn hurried(&self) {
+        // No waker is needed: that event polls the work.
+        poll_fn(|_| match self.0.state.lock().hurried {
+            true => Poll::Ready(()),
+            false => Poll::Pending,
+        })
+        .await;
+    }
+
     pub(crate) fn limit_bytes(&self, limit: usize) {
         self.0.state.lock().byte_limit = limit;
     }
