@@ -1,0 +1,128 @@
+//! One try at a statement, on the connection that it was given.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use tokio_postgres::error::SqlState;
+use tokio_postgres::{Client, RowStream, Statement};
+use txn_sql::{Database, Lease};
+
+use crate::cache::Shape;
+use crate::driver::Postgres;
+use crate::error::{Cause, Error, Result};
+use crate::link::Link;
+use crate::parameters::Encoded;
+
+/// The classes of error that a statement prepared for an older schema can give.
+const MAY_BE_OUT_OF_DATE: [&str; 3] = ["0A", "42", "XX"];
+
+pub(crate) struct Attempt {
+    pub database: Database<Postgres>,
+    pub sql: Arc<str>,
+    /// What the pool remembered of the statement.
+    pub shape: Option<Arc<Shape>>,
+    /// `None` if the attempt can only learn the shape.
+    pub values: Option<Vec<Encoded>>,
+    pub names_statements: bool,
+    /// The connection may remember an enum or a composite type as it no longer is.
+    pub renews_types: bool,
+}
+
+impl Attempt {
+    /// Sends the statement, unless its values were not encoded for the types that it takes.
+    pub async fn send(&self, link: &Link) -> Result<RowStream> {
+        let client = link.ready().await?;
+        let statement = match (&self.shape, self.names_statements) {
+            (Some(shape), false) => {
+                return Box::pin(self.send_unnamed(client, shape)).await;
+            }
+            (Some(shape), true) => {
+                let mut statements = link.notes().statements.lock();
+                let cached = statements.get(&self.sql);
+                (cached.filter(|it| Arc::ptr_eq(&it.0, shape))).map(|it| it.1.clone())
+            }
+            (None, _) => None,
+        };
+        let statement = match statement {
+            Some(statement) => statement,
+            None => Box::pin(self.prepare(link)).await?,
+        };
+        Ok(client.query_raw(&statement, self.values()).await?)
+    }
+
+    /// [`Lease::finish`], which also forgets what the failure puts in doubt.
+    pub fn finish<T>(&self, lease: Lease<Postgres>, result: Result<T>) -> Result<T> {
+        match &result {
+            // The server has seen no failure. A transaction of the attempt's own still rolls back.
+            Err(error) if error.learned_shape().is_some() => {
+                return lease.finish(Ok(())).and(result);
+            }
+            Err(error) => self.forget_after(error),
+            Ok(_) => {}
+        }
+        lease.finish(result)
+    }
+
+    fn values(&self) -> &[Encoded] {
+        self.values.as_deref().unwrap_or_default()
+    }
+
+    async fn send_unnamed(&self, client: &Client, shape: &Shape) -> Result<RowStream> {
+        let typed = Vec::from_iter(self.values().iter().zip(shape.parameters.clone()));
+        Ok(client.query_typed_raw(&self.sql, typed).await?)
+    }
+
+    async fn prepare(&self, link: &Link) -> Result<Statement> {
+        if self.renews_types {
+            link.client().clear_type_cache();
+        }
+        let statement = link
+            .client()
+            .prepare(&self.sql)
+            .await
+            .inspect_err(|error| {
+                // The driver's own statements for looking up types are gone, and it cannot renew them.
+                if error.code() == Some(&SqlState::INVALID_SQL_STATEMENT_NAME) {
+                    link.close_after_use();
+                }
+            })?;
+        let limit = self.database.driver().cache_size.load(Ordering::Relaxed);
+        let shape = self.remember(&statement, limit);
+        if self.names_statements {
+            let entry = (Arc::clone(&shape), statement.clone());
+            (link.notes().statements.lock()).insert(Arc::clone(&self.sql), entry, limit);
+        } else if shape.custom_type.is_some() {
+            link.close_after_use();
+        }
+        let encoded_for = self.shape.as_ref().map_or(&[][..], |it| &it.parameters);
+        match self.values.is_some() && shape.takes(encoded_for) {
+            true => Ok(statement),
+            false => Err(Cause::OtherTypes(shape).into()),
+        }
+    }
+
+    /// Keeps the pool's shape if it still holds, since other connections' statements depend on it.
+    fn remember(&self, statement: &Statement, limit: usize) -> Arc<Shape> {
+        let mut shapes = self.database.driver().shapes.lock();
+        if let Some(known) = (shapes.get(&self.sql)).filter(|it| it.takes(statement.params())) {
+            return Arc::clone(known);
+        }
+        let shape = Arc::new(Shape::of(&self.sql, statement));
+        shapes.insert(Arc::clone(&self.sql), Arc::clone(&shape), limit);
+        shape
+    }
+
+    fn forget_after(&self, error: &Error) {
+        let (shapes, code) = (&self.database.driver().shapes, error.code());
+        if error.is_stale_statement() {
+            // A change seldom touches only one statement, and each would cost a transaction.
+            shapes.lock().clear();
+        } else if code.is_some_and(|it| {
+            MAY_BE_OUT_OF_DATE
+                .iter()
+                .any(|class| it.code().starts_with(class))
+        }) {
+            shapes.lock().remove(&self.sql);
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! From SQL text and borrowed parameters to a statement that is running.
+//!
+//! A statement must not need its caller once it has the connection. So the caller encodes the
+//! parameters first, for the types that the pool remembers. If it remembers none, or the server now
+//! wants others, the attempt only learns them, and the caller makes another.
+
+use std::sync::Arc;
+
+use tokio_postgres::types::Type;
+use txn_core::{ErrorKind, Transaction};
+use txn_sql::{Caller, Database, Lease, Output, Running};
+
+use crate::attempt::Attempt;
+use crate::cache::Shape;
+use crate::driver::Postgres;
+use crate::error::{Error, Result};
+use crate::parameters::Encoded;
+
+/// Enough to find a statement stale, to learn, to learn again after a further change, and to run.
+const MOST_ATTEMPTS: usize = 4;
+
+pub(crate) struct Call<'db, 'sql> {
+    pub database: &'db Database<Postgres>,
+    pub sql: &'sql str,
+    pub made_in: Option<Transaction>,
+    pub names_statements: bool,
+    /// Its rows are read at the caller's pace, so nothing may be sent behind it.
+    pub is_stream: bool,
+}
+
+impl Call<'_, '_> {
+    /// Gives the statement's first result, and the rest. `run` sends and finishes the attempt.
+    pub async fn start<T, F>(
+        self,
+        encode: impl Fn(&[Type]) -> Result<Vec<Encoded>>,
+        run: impl FnOnce(Attempt, Lease<Postgres>, Output<Result<T>>) -> F + Copy + Send + 'static,
+    ) -> Result<(T, Running<Result<T>>)>
+    where
+        T: Send + 'static,
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let (database, sql, shapes) = (self.database, self.sql, &self.database.driver().shapes);
+        let made_in = self.made_in.clone().or_else(Transaction::current);
+        let mut shape = shapes.lock().get(sql).cloned();
+        let (mut attempts_left, mut renews_types) = (MOST_ATTEMPTS, false);
+        loop {
+            let values = match &shape {
+                Some(known) => match self.check(known).and_then(|()| encode(&known.parameters)) {
+                    Err(error) if error.is_wrong_type() && !renews_types => {
+                        shapes.lock().remove(sql);
+                        (shape, renews_types) = (None, true);
+                        continue;
+                    }
+                    values => Some(values?),
+                },
+                None => encode(&[]).ok().filter(|_| self.names_statements),
+            };
+            // Learning names a statement, which has to be closed before a pooler moves us on.
+            let needs_transaction = shape.is_none() && !self.names_statements;
+            let attempt = Attempt {
+                database: database.clone(),
+                sql: (shape.as_ref()).map_or_else(|| sql.into(), |it| Arc::clone(&it.sql)),
+                shape,
+                values,
+                names_statements: self.names_statements,
+                renews_types,
+            };
+            let caller = Caller::polling(made_in.clone());
+            let send = move |lease, output| run(attempt, lease, output);
+            let mut running = match (needs_transaction, self.is_stream) {
+                (true, _) => database.statement_in_transaction(caller, sql, send),
+                (_, true) => database.statement(caller, sql, send),
+                _ => database.overlapping_statement(caller, sql, send),
+            };
+            let error = match next(&mut running).await {
+                Ok(first) => return Ok((first, running)),
+                Err(error) => error,
+            };
+            attempts_left -= 1;
+            shape = error.learned_shape().cloned();
+            let may_repeat = shape.is_some() || made_in.is_none() && error.is_stale_statement();
+            if !may_repeat || attempts_left == 0 {
+                return Err(error);
+            }
+        }
+    }
+
+    fn check(&self, shape: &Shape) -> Result<()> {
+        let Some(kind) = shape
+            .custom_type
+            .as_ref()
+            .filter(|_| !self.names_statements)
+        else {
+            return Ok(());
+        };
+        let message = format!(
+            "tokio-postgres needs prepared statements to look up the type `{kind}`, and this handle \
+             is without them; cast such a column with `::text`, and such a parameter with \
+             `::text::{kind}`"
+        );
+        Err(Error::ours(ErrorKind::Unsupported, message))
+    }
+}
+
+/// Work that ends with no last word was cut short, which must not look like its end.
+pub(crate) async fn next<T: Send + 'static>(running: &mut Running<Result<T>>) -> Result<T> {
+    (running.next().await).unwrap_or_else(|| Err(Error::cut_short()))
+}

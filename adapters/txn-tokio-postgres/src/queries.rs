@@ -1,0 +1,212 @@
+//! The calls that the handle has in common with the driver's `Client`.
+//!
+//! None is an `async fn`, because each notes the transaction that it was made in. A future that
+//! escapes its transaction must fail, and not autocommit.
+
+use std::pin::pin;
+use std::sync::atomic::Ordering;
+
+use bytes::Buf;
+use futures_util::{FutureExt, TryFutureExt, TryStreamExt};
+use tokio_postgres::types::{BorrowToSql, ToSql, Type};
+use tokio_postgres::{Row, SimpleQueryMessage};
+use txn_core::Transaction;
+use txn_sql::{Caller, Lease, Output};
+
+use crate::attempt::Attempt;
+use crate::call::{Call, next};
+use crate::copy_in::CopyInSink;
+use crate::db::Db;
+use crate::driver::Postgres;
+use crate::error::{Cause, Result};
+use crate::link::Link;
+use crate::parameters::{Encoded, encode};
+use crate::streams::{CopyOutStream, RowStream, send_copy, send_rows};
+
+/// A statement's whole answer.
+#[derive(Default)]
+struct Answer {
+    /// As many as were asked for.
+    rows: Vec<Row>,
+    returned: u64,
+    affected: u64,
+}
+
+impl Db {
+    /// Runs one statement, and gives the number of rows that it affected.
+    pub fn execute(
+        &self,
+        sql: &(impl AsRef<str> + ?Sized),
+        parameters: &[&(dyn ToSql + Sync)],
+    ) -> impl Future<Output = Result<u64>> + Send {
+        let answer = self.answer(sql.as_ref(), 0, |types| encode(parameters, types));
+        answer.map_ok(|it| it.affected)
+    }
+
+    /// [`execute`](Self::execute) with parameters from an iterator.
+    pub fn execute_raw(
+        &self,
+        sql: &(impl AsRef<str> + ?Sized),
+        parameters: impl IntoIterator<Item: BorrowToSql>,
+    ) -> impl Future<Output = Result<u64>> {
+        let parameters = Vec::from_iter(parameters);
+        let answer = self.answer(sql.as_ref(), 0, move |types| encode(&parameters, types));
+        answer.map_ok(|it| it.affected)
+    }
+
+    /// Runs one statement, and gives its rows.
+    pub fn query(
+        &self,
+        sql: &(impl AsRef<str> + ?Sized),
+        parameters: &[&(dyn ToSql + Sync)],
+    ) -> impl Future<Output = Result<Vec<Row>>> + Send {
+        let answer = self.answer(sql.as_ref(), usize::MAX, |types| encode(parameters, types));
+        answer.map_ok(|it| it.rows)
+    }
+
+    /// Runs one statement, and fails unless it returns exactly one row.
+    pub fn query_one(
+        &self,
+        sql: &(impl AsRef<str> + ?Sized),
+        parameters: &[&(dyn ToSql + Sync)],
+    ) -> impl Future<Output = Result<Row>> + Send {
+        let row = self.query_opt(sql, parameters);
+        row.map(|row| row?.ok_or_else(|| Cause::RowCount(0).into()))
+    }
+
+    /// Runs one statement, and fails if it returns more than one row.
+    pub fn query_opt(
+        &self,
+        sql: &(impl AsRef<str> + ?Sized),
+        parameters: &[&(dyn ToSql + Sync)],
+    ) -> impl Future<Output = Result<Option<Row>>> + Send {
+        let answer = self.answer(sql.as_ref(), 1, |types| encode(parameters, types));
+        answer.map(|answer| match answer? {
+            Answer {
+                returned: count @ 2..,
+                ..
+            } => Err(Cause::RowCount(count).into()),
+            Answer { mut rows, .. } => Ok(rows.pop()),
+        })
+    }
+
+    /// Runs one statement, and gives its rows as they arrive. If other work needs the connection
+    /// first, the rest is read into memory, up to the [stream limit](Self::with_stream_limit).
+    pub fn query_raw(
+        &self,
+        sql: &(impl AsRef<str> + ?Sized),
+        parameters: impl IntoIterator<Item: BorrowToSql>,
+    ) -> impl Future<Output = Result<RowStream>> {
+        let (call, parameters) = (self.call(sql.as_ref(), true), Vec::from_iter(parameters));
+        async move {
+            let started = call.start(move |types| encode(&parameters, types), send_rows);
+            Ok(RowStream::new(started.await?.1))
+        }
+    }
+
+    /// Runs statements that are separated by semicolons, unprepared.
+    pub fn batch_execute(&self, sql: &str) -> impl Future<Output = Result<()>> + Send {
+        self.script(sql, |link, sql| async move {
+            Ok(link.ready().await?.batch_execute(&sql).await?)
+        })
+    }
+
+    /// [`batch_execute`](Self::batch_execute) that gives the rows, as text.
+    pub fn simple_query(
+        &self,
+        sql: &str,
+    ) -> impl Future<Output = Result<Vec<SimpleQueryMessage>>> + Send {
+        self.script(sql, |link, sql| async move {
+            Ok(link.ready().await?.simple_query(&sql).await?)
+        })
+    }
+
+    /// Starts a `COPY ... FROM STDIN`. Finish it before the transaction sends anything else.
+    pub fn copy_in<S, T>(&self, sql: &S) -> impl Future<Output = Result<CopyInSink<T>>> + Send
+    where
+        S: AsRef<str> + ?Sized,
+        T: Buf + Send + 'static,
+    {
+        let (sql, made_in) = (sql.as_ref(), Transaction::current());
+        async move { CopyInSink::start(&self.0, Caller::polling(made_in), sql).await }
+    }
+
+    /// Starts a `COPY ... TO STDOUT`, whose data is read like the rows of [`query_raw`](Self::query_raw).
+    pub fn copy_out(
+        &self,
+        sql: &(impl AsRef<str> + ?Sized),
+    ) -> impl Future<Output = Result<CopyOutStream>> + Send {
+        let (sql, made_in) = (sql.as_ref(), Transaction::current());
+        async move {
+            let (caller, own_sql) = (Caller::polling(made_in), sql.to_owned());
+            let send = |lease, output| send_copy(own_sql, lease, output);
+            let mut running = self.0.statement_in_transaction(caller, sql, send);
+            next(&mut running).await?;
+            Ok(CopyOutStream::new(running))
+        }
+    }
+
+    fn call<'sql>(&self, sql: &'sql str, is_stream: bool) -> Call<'_, 'sql> {
+        Call {
+            database: &self.0,
+            sql,
+            made_in: Transaction::current(),
+            names_statements: self.0.driver().names_statements.load(Ordering::Relaxed),
+            is_stream,
+        }
+    }
+
+    fn answer(
+        &self,
+        sql: &str,
+        most_rows: usize,
+        encode: impl Fn(&[Type]) -> Result<Vec<Encoded>>,
+    ) -> impl Future<Output = Result<Answer>> {
+        let run = move |attempt, lease, output| send_answer(attempt, most_rows, lease, output);
+        let call = self.call(sql, false);
+        async move { Ok(call.start(encode, run).await?.0) }
+    }
+
+    fn script<T, F>(
+        &self,
+        sql: &str,
+        run: fn(Link, String) -> F,
+    ) -> impl Future<Output = Result<T>> + Send
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        let made_in = Transaction::current();
+        async move {
+            let (caller, own_sql) = (Caller::polling(made_in), sql.to_owned());
+            let send = move |lease: Lease<Postgres>, output: Output<_>| async move {
+                let result = run(lease.connection().clone(), own_sql).await;
+                output.put(lease.finish(result));
+            };
+            next(&mut self.0.overlapping_statement(caller, sql, send)).await
+        }
+    }
+}
+
+/// Reads to the end even if no more rows are wanted, because an error may follow them.
+async fn send_answer(
+    attempt: Attempt,
+    most_rows: usize,
+    lease: Lease<Postgres>,
+    output: Output<Result<Answer>>,
+) {
+    let link = lease.connection();
+    let read = async {
+        let (mut rows, mut answer) = (pin!(attempt.send(link).await?), Answer::default());
+        while let Some(row) = rows.try_next().await? {
+            answer.returned += 1;
+            if answer.rows.len() < most_rows {
+                answer.rows.push(row);
+            }
+        }
+        answer.affected = rows.rows_affected().unwrap_or_default();
+        Ok(answer)
+    };
+    let answer = read.await;
+    output.put(attempt.finish(lease, answer));
+}
