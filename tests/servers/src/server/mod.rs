@@ -46,6 +46,15 @@ impl Server {
         Server::launch(kind, sandbox, Port::claim())
     }
 
+    /// Starts PostgreSQL with TLS. Also gives its certificate, in DER, which is self-signed for 127.0.0.1.
+    pub fn with_tls() -> (Server, Vec<u8>) {
+        let mut sandbox = Sandbox::new();
+        postgres::install(&mut sandbox, &[("ssl", "on")]);
+        let certificate = postgres::install_certificate(&mut sandbox);
+        let server = Server::launch(Kind::Postgres, sandbox, Port::claim());
+        (server, certificate)
+    }
+
     /// Starts MariaDB as the only node of a Galera cluster, which refuses XA.
     pub fn galera() -> Server {
         let provider = programs::galera_provider();

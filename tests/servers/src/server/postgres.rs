@@ -35,6 +35,18 @@ pub(super) fn install(sandbox: &mut Sandbox, settings: &[(&str, &str)]) {
     }
 }
 
+pub(super) fn install_certificate(sandbox: &mut Sandbox) -> Vec<u8> {
+    for arguments in [
+        "req -x509 -days 2 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -subj /CN=test \
+         -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE \
+         -keyout data/server.key -out data/server.crt",
+        "x509 -in data/server.crt -outform DER -out server.der",
+    ] {
+        sandbox.run(Command::new("openssl").args(arguments.split(' ')));
+    }
+    fs::read(sandbox.directory().join("server.der")).expect("openssl should have written it")
+}
+
 pub(super) fn install_standby(sandbox: &mut Sandbox, primary_url: &str) {
     sandbox.run(
         program("pg_basebackup")
