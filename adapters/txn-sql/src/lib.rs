@@ -61,7 +61,7 @@ pub mod sqlite;
 mod support;
 
 pub use branch::Lease;
-pub use connection::Caller;
+pub use connection::{Affinity, Caller};
 pub use database::Database;
 pub use dialect::{Dialect, Row, opaque};
 pub use driver::{CancelRequest, Driver, Monitor, file_location};

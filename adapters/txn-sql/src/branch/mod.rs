@@ -74,6 +74,7 @@ impl<D: Driver> Branch<D> {
             resource: at.resource.clone(),
             caller: Caller {
                 kept: None,
+                affinity: None,
                 ..caller.clone()
             },
             isolation: at.isolation,

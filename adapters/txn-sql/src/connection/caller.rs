@@ -4,6 +4,8 @@ use txn_core::adapter::{self, KeptConnections, Loan};
 use txn_core::testing::Sandbox;
 use txn_core::{Site, Transaction, TransactionId};
 
+use super::affinity::Affinity;
+
 /// The ambient state of the code that asks for a connection, in a form that can move to a
 /// background task.
 #[derive(Clone, Debug)]
@@ -12,6 +14,7 @@ pub struct Caller {
     pub(crate) scope: Option<Site>,
     pub(crate) suspended: Vec<TransactionId>,
     pub(crate) kept: Option<KeptConnections>,
+    pub(crate) affinity: Option<Affinity>,
     pub(crate) loan: Option<Loan>,
     pub(crate) sandbox: Option<Sandbox>,
 }
@@ -24,9 +27,17 @@ impl Caller {
             scope: adapter::current_scope(),
             suspended: adapter::suspended(),
             kept: KeptConnections::current(),
+            affinity: None,
             loan: Loan::newest(),
             sandbox: Sandbox::current(),
         }
+    }
+
+    /// Has it use the connection that `affinity` keeps, unless it has one already through its
+    /// transaction or `#[db_connection]`.
+    #[must_use]
+    pub fn with_affinity(self, affinity: Option<Affinity>) -> Caller {
+        Caller { affinity, ..self }
     }
 
     /// Whether it has no transaction, kept connection or sandbox.

@@ -4,6 +4,7 @@
 //! statements that `overlap` have together. `cancel` and `deadlock` look at the server through a
 //! `spare` connection outside the pool.
 
+mod affinity;
 mod binary_log;
 mod caller;
 mod cancel;
@@ -22,6 +23,7 @@ mod spare;
 mod sweeper;
 mod turn;
 
+pub use self::affinity::Affinity;
 pub use self::caller::Caller;
 pub(crate) use self::pool::Pool;
 pub(crate) use self::request::{Purpose, Request};

@@ -113,9 +113,6 @@ impl<D: Driver> Session<D> {
 
     /// The caller's kept session on `pool` if it is in no transaction, otherwise a new one.
     pub fn find(pool: &Arc<Pool<D>>, caller: &Caller, claim: Option<TransactionId>) -> Arc<Self> {
-        let Some(kept) = &caller.kept else {
-            return Session::new(pool, claim);
-        };
         let suits = |session: &Arc<Self>| {
             let mut state = session.state.lock();
             let free = Arc::ptr_eq(&session.pool, pool) && state.claim.is_none();
@@ -124,7 +121,12 @@ impl<D: Driver> Session<D> {
             }
             free
         };
-        kept.find_or_keep(suits, || Session::new(pool, claim))
+        let make = || Session::new(pool, claim);
+        match (&caller.kept, &caller.affinity) {
+            (Some(kept), _) => kept.find_or_keep(suits, make),
+            (None, Some(affinity)) => affinity.find_or_replace(suits, make),
+            (None, None) => make(),
+        }
     }
 
     pub fn user(&self) -> Option<User> {
