@@ -1,0 +1,158 @@
+//! What differs between diesel-async's databases.
+
+#[cfg(any(feature = "mysql", feature = "mariadb"))]
+mod mysql;
+#[cfg(any(feature = "mysql", feature = "mariadb"))]
+mod mysql_session;
+#[cfg(feature = "postgres")]
+mod postgres;
+#[cfg(feature = "postgres")]
+mod postgres_binds;
+
+use diesel::backend::Backend;
+use diesel::result::Error;
+use diesel::row::{Field, Row};
+use diesel::{QueryResult, deserialize, sql_query};
+use futures_util::TryStreamExt;
+use txn_sql::opaque;
+
+pub(crate) use self::sealed::Particulars;
+
+/// A connection that [`Db`](crate::Db) supports: `AsyncPgConnection`, `AsyncMysqlConnection` or
+/// `AsyncMariadbConnection`, each with its cargo feature. It is sealed, and only for use as a bound.
+#[diagnostic::on_unimplemented(
+    message = "txn-diesel-async does not support `{Self}` in this build",
+    note = "use one of diesel-async's own connections, and turn on txn-diesel-async's feature `postgres`, `mysql` or `mariadb`"
+)]
+pub trait DbConnection: sealed::Particulars {}
+
+#[diagnostic::do_not_recommend]
+impl<C: sealed::Particulars> DbConnection for C {}
+
+mod sealed {
+    use diesel::QueryResult;
+    use diesel::connection::DebugQuery;
+    use diesel::query_builder::QueryFragment;
+    use diesel::result::DatabaseErrorInformation;
+    use diesel_async::AnsiTransactionManager;
+    use diesel_async::pooled_connection::{PoolError, PoolableConnection};
+    use futures_util::stream::BoxStream;
+    use txn_sql::{Dialect, SqlError};
+
+    use crate::link::{Handle, Link};
+    use crate::query::OwnedQuery;
+
+    pub trait Particulars:
+        PoolableConnection<TransactionManager = AnsiTransactionManager> + 'static
+    {
+        const DIALECT: Dialect;
+
+        /// diesel-async's. Naming it here spares every caller the bounds that make it a manager.
+        type Manager: deadpool::managed::Manager<Type = Self, Error = PoolError> + 'static;
+        #[cfg(feature = "bb8")]
+        type Bb8Manager: bb8::ManageConnection<Connection = Self, Error = PoolError>;
+        type Handle: Handle<Self> + 'static;
+        type Binds: Send + 'static;
+        type OwnedRow: for<'a> diesel::row::Row<'a, Self::Backend> + Send + 'static;
+
+        fn manager_without_tests(url: &str) -> Self::Manager;
+
+        /// Readies a connection that has come from the pool or has just been opened.
+        fn attach(_link: &mut Link<Self>) -> impl Future<Output = QueryResult<()>> + Send {
+            async { Ok(()) }
+        }
+
+        fn own(query: &dyn QueryFragment<Self::Backend>) -> QueryResult<OwnedQuery<Self::Binds>>;
+
+        /// Spares every caller the bounds that printing a query takes.
+        fn show(query: &dyn QueryFragment<Self::Backend>, to: &mut dyn FnMut(&dyn DebugQuery));
+
+        fn run_script(
+            handle: &mut Self::Handle,
+            sql: &str,
+        ) -> impl Future<Output = QueryResult<()>> + Send;
+
+        fn count_rows(
+            handle: &mut Self::Handle,
+            query: OwnedQuery<Self::Binds>,
+        ) -> impl Future<Output = QueryResult<usize>> + Send;
+
+        fn stream_rows(
+            handle: &mut Self::Handle,
+            query: OwnedQuery<Self::Binds>,
+        ) -> impl Future<Output = QueryResult<BoxStream<'_, QueryResult<Self::OwnedRow>>>> + Send;
+
+        /// Reads whatever `sql` has sent after the rows that were streamed.
+        fn finish_rows(
+            _handle: &mut Self::Handle,
+            _sql: &str,
+        ) -> impl Future<Output = QueryResult<()>> + Send {
+            async { Ok(()) }
+        }
+
+        /// Runs a query of txn's own.
+        fn ask(
+            handle: &mut Self::Handle,
+            sql: &str,
+        ) -> impl Future<Output = QueryResult<Vec<txn_sql::Row>>> + Send;
+
+        /// How many bytes the values of a row hold.
+        fn size(row: &Self::OwnedRow) -> usize;
+
+        fn describe(details: &dyn DatabaseErrorInformation) -> SqlError;
+    }
+}
+
+type Value<'a, C> = <<C as diesel_async::AsyncConnectionCore>::Backend as Backend>::RawValue<'a>;
+
+/// Runs one query, and has `text` read each value that is not null.
+async fn read_texts<C: DbConnection>(
+    handle: &mut C::Handle,
+    sql: &str,
+    text: fn(Value<'_, C>) -> deserialize::Result<String>,
+) -> QueryResult<Vec<txn_sql::Row>>
+where
+    diesel::query_builder::SqlQuery: diesel::query_builder::QueryFragment<C::Backend>,
+{
+    let mut query = C::own(&sql_query(sql))?;
+    query.may_be_cached = opaque::is_recurring(C::DIALECT, sql);
+    let rows: Vec<_> = C::stream_rows(handle, query).await?.try_collect().await?;
+    let texts = |row: &C::OwnedRow| -> Result<_, _> {
+        let fields = (0..row.field_count()).filter_map(|at| row.get(at));
+        (fields.map(|field| field.value().map_or(Ok(String::new()), text))).collect()
+    };
+    let texts: Result<_, _> = rows.iter().map(texts).collect();
+    texts.map_err(Error::DeserializationError)
+}
+
+/// The parts of [`sealed::Particulars`] that read the same for every database.
+macro_rules! common_particulars {
+    () => {
+        type Manager = diesel_async::pooled_connection::AsyncDieselConnectionManager<Self>;
+        #[cfg(feature = "bb8")]
+        type Bb8Manager = Self::Manager;
+        type OwnedRow = <Self as diesel_async::AsyncConnectionCore>::Row<'static, 'static>;
+
+        fn manager_without_tests(url: &str) -> Self::Manager {
+            let mut config = diesel_async::pooled_connection::ManagerConfig::default();
+            config.recycling_method = diesel_async::pooled_connection::RecyclingMethod::Fast;
+            Self::Manager::new_with_config(url, config)
+        }
+
+        fn show(
+            query: &dyn QueryFragment<Self::Backend>,
+            to: &mut dyn FnMut(&dyn diesel::connection::DebugQuery),
+        ) {
+            to(&diesel::debug_query::<Self::Backend, _>(&query));
+        }
+
+        fn size(row: &Self::OwnedRow) -> usize {
+            use diesel::row::{Field, Row};
+            let fields = (0..row.field_count()).filter_map(|at| row.get(at));
+            (fields.map(|field| field.value().map_or(0, |it| it.as_bytes().len()))).sum()
+        }
+    };
+}
+
+#[cfg(any(feature = "postgres", feature = "mysql", feature = "mariadb"))]
+use common_particulars;

@@ -1,0 +1,43 @@
+//! Knows a MySQL connection again when it comes back from its pool, so that it is set up and asked
+//! for its id only once. Its instrumentation is the only place for a note.
+
+use std::any::Any;
+use std::sync::{Arc, OnceLock};
+
+use diesel::QueryResult;
+use diesel::connection::{DynInstrumentation, Instrumentation, InstrumentationEvent};
+use diesel_async::AsyncConnection;
+use txn_sql::opaque;
+
+struct Note {
+    session_id: Arc<OnceLock<u64>>,
+    /// Diesel's default instrumentation, whose place this has taken.
+    next: DynInstrumentation,
+}
+
+impl Instrumentation for Note {
+    fn on_connection_event(&mut self, event: InstrumentationEvent<'_>) {
+        self.next.on_connection_event(event);
+    }
+}
+
+/// Gives no place for the id if the application has given the connection its own instrumentation.
+pub(super) async fn attach(
+    connection: &mut impl AsyncConnection,
+) -> QueryResult<Option<Arc<OnceLock<u64>>>> {
+    if let Some(note) = connection.instrumentation().downcast_ref::<Note>() {
+        return Ok(Some(Arc::clone(&note.session_id)));
+    }
+    connection.batch_execute(opaque::MYSQL_IN_ENGLISH).await?;
+    let next = DynInstrumentation::default_instrumentation();
+    let type_of = |it: &dyn Instrumentation| (it as &dyn Any).type_id();
+    if type_of(connection.instrumentation()) != type_of(&*next) {
+        return Ok(None);
+    }
+    let session_id = Arc::default();
+    connection.set_instrumentation(Note {
+        session_id: Arc::clone(&session_id),
+        next,
+    });
+    Ok(Some(session_id))
+}

@@ -1,0 +1,168 @@
+//! The pools that diesel-async works with, as one type.
+
+use std::time::Duration;
+
+use deadpool::managed::{self, Hook, HookError, Manager, Object, PoolError};
+use diesel::QueryResult;
+use txn_core::{BoxError, ErrorKind};
+
+use crate::{DbConnection, error};
+
+const OWN_SIZE: usize = 10;
+const OWN_WAIT_LIMIT: Duration = Duration::from_secs(30);
+/// In the adapter's own pools, a connection that was last taken this long ago is tested first.
+const STALE_AFTER: Duration = Duration::from_secs(30);
+
+/// The pool behind a [`Db`](crate::Db). Either kind converts into it.
+#[non_exhaustive]
+pub enum Pool<C: DbConnection> {
+    /// A `diesel_async::pooled_connection::deadpool::Pool<C>`.
+    Deadpool(managed::Pool<C::Manager>),
+    /// A `diesel_async::pooled_connection::bb8::Pool<C>`.
+    #[cfg(feature = "bb8")]
+    Bb8(bb8::Pool<C::Bb8Manager>),
+}
+
+/// A connection, which goes back to its pool when it is dropped.
+pub(crate) enum Held<C: DbConnection> {
+    Deadpool(Object<C::Manager>),
+    #[cfg(feature = "bb8")]
+    Bb8(bb8::PooledConnection<'static, C::Bb8Manager>),
+    Aside(C),
+}
+
+impl<C: DbConnection> Pool<C> {
+    /// A pool that does not test a busy connection, since `BEGIN` does.
+    pub(crate) fn build(url: &str) -> QueryResult<Pool<C>> {
+        let test_if_stale = Hook::async_fn(|connection: &mut C, metrics| {
+            Box::pin(async move {
+                if metrics.last_used() < STALE_AFTER {
+                    return Ok(());
+                }
+                let tested = connection.batch_execute("SELECT 1").await;
+                tested.map_err(|error| HookError::Backend(error.into()))
+            })
+        });
+        let builder = managed::Pool::builder(C::manager_without_tests(url))
+            .max_size(OWN_SIZE)
+            .runtime(deadpool::Runtime::Tokio1)
+            .wait_timeout(Some(OWN_WAIT_LIMIT))
+            .create_timeout(Some(OWN_WAIT_LIMIT))
+            .recycle_timeout(Some(OWN_WAIT_LIMIT))
+            .pre_recycle(test_if_stale);
+        builder.build().map(Pool::Deadpool).map_err(no_connection)
+    }
+
+    /// Text that a pool shares with its clones, and with no other live pool.
+    pub(crate) fn identity(&self) -> String {
+        match self {
+            Pool::Deadpool(pool) => format!("{:p}", pool.manager()),
+            // It prints the address of what its clones share.
+            #[cfg(feature = "bb8")]
+            Pool::Bb8(pool) => format!("{pool:?}"),
+        }
+    }
+
+    pub(crate) fn capacity(&self) -> usize {
+        match self {
+            Pool::Deadpool(pool) => pool.status().max_size,
+            #[cfg(feature = "bb8")]
+            Pool::Bb8(pool) => pool.config().max_size as usize,
+        }
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        matches!(self, Pool::Deadpool(pool) if pool.is_closed())
+    }
+
+    pub(crate) async fn take(&self) -> QueryResult<Held<C>> {
+        match self {
+            Pool::Deadpool(pool) => match pool.get().await {
+                Ok(connection) => Ok(Held::Deadpool(connection)),
+                Err(PoolError::Backend(cause)) => Err(no_connection(cause)),
+                Err(cause) => Err(no_connection(cause)),
+            },
+            #[cfg(feature = "bb8")]
+            Pool::Bb8(pool) => pool.get_owned().await.map(Held::Bb8).map_err(no_connection),
+        }
+    }
+
+    /// Has the pool's manager open a connection that the pool does not count.
+    pub(crate) async fn connect_aside(&self) -> QueryResult<Held<C>> {
+        let connected = match self {
+            Pool::Deadpool(pool) => pool.manager().create().await,
+            #[cfg(feature = "bb8")]
+            Pool::Bb8(pool) => pool.dedicated_connection().await,
+        };
+        connected.map(Held::Aside).map_err(no_connection)
+    }
+}
+
+/// Each layer of a pool's error repeats the text of the next, so only the text is kept.
+fn no_connection(cause: impl std::fmt::Display) -> diesel::result::Error {
+    let cause = BoxError::from(cause.to_string());
+    error::failed(ErrorKind::Resource, "could not get a connection", cause)
+}
+
+impl<C: DbConnection> Held<C> {
+    pub fn raw(&self) -> &C {
+        match self {
+            Held::Deadpool(connection) => connection,
+            #[cfg(feature = "bb8")]
+            Held::Bb8(connection) => connection,
+            Held::Aside(connection) => connection,
+        }
+    }
+
+    pub fn raw_mut(&mut self) -> &mut C {
+        match self {
+            Held::Deadpool(connection) => connection,
+            #[cfg(feature = "bb8")]
+            Held::Bb8(connection) => connection,
+            Held::Aside(connection) => connection,
+        }
+    }
+
+    pub fn close(self) {
+        match self {
+            // deadpool would keep a broken one open, with its locks, until it is next asked for.
+            Held::Deadpool(connection) => drop(Object::take(connection)),
+            #[cfg(feature = "bb8")]
+            Held::Bb8(mut connection) => crate::link::status(&mut *connection).set_in_error(),
+            Held::Aside(_) => {}
+        }
+    }
+}
+
+impl<C: DbConnection<Manager = M>, M: Manager<Type = C>> From<managed::Pool<M>> for Pool<C> {
+    fn from(pool: managed::Pool<M>) -> Pool<C> {
+        Pool::Deadpool(pool)
+    }
+}
+
+#[cfg(feature = "bb8")]
+impl<C, M> From<bb8::Pool<M>> for Pool<C>
+where
+    C: DbConnection<Bb8Manager = M>,
+    M: bb8::ManageConnection<Connection = C>,
+{
+    fn from(pool: bb8::Pool<M>) -> Pool<C> {
+        Pool::Bb8(pool)
+    }
+}
+
+impl<C: DbConnection> Clone for Pool<C> {
+    fn clone(&self) -> Pool<C> {
+        match self {
+            Pool::Deadpool(pool) => Pool::Deadpool(pool.clone()),
+            #[cfg(feature = "bb8")]
+            Pool::Bb8(pool) => Pool::Bb8(pool.clone()),
+        }
+    }
+}
+
+impl<C: DbConnection> std::fmt::Debug for Pool<C> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Pool").finish_non_exhaustive()
+    }
+}

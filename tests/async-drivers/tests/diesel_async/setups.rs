@@ -1,0 +1,81 @@
+//! The conformance suite in other [`Setup`]s: a sample in three of them, or with `TXN_SETUP_CASES` set, the
+//! cases whose names contain its value, in all of them.
+
+#[path = "../../../adapters/tests/adapters/setups/harness.rs"]
+mod harness;
+#[path = "../../../adapters/tests/adapters/setups/ruled_out.rs"]
+mod ruled_out;
+
+use txn_test_servers::{Kind, Server};
+
+use crate::fixtures::Setup;
+
+/// The cases in which txn asks the server most.
+const SAMPLE: &[&str] = &[
+    "own_control::no_way_to_end_the_transaction_splits_it_silently",
+    "savepoints::nested_scopes_fail_alone_at_any_depth",
+    "suspension::a_callee_that_waits_for_the_lock_of_a_caller_further_up_fails_too",
+    "timeouts::a_roots_timeout_stops_the_statement_and_frees_the_locks",
+    "two_phase::as_a_branch_left_prepared_it_is_finished_by_recovery",
+];
+
+fn chosen_cases() -> Option<String> {
+    std::env::var("TXN_SETUP_CASES").ok()
+}
+
+fn start(setup: Setup, kind: Kind) -> Server {
+    // A case creates a function that writes, which a binary log forbids by default.
+    let binary_log = [
+        ("log_bin", "binlog"),
+        ("log_bin_trust_function_creators", "ON"),
+    ];
+    match setup {
+        Setup::Galera => Server::galera(),
+        Setup::BinaryLog => Server::start_with(kind, &binary_log),
+        _ => Server::start(kind),
+    }
+}
+
+fn check(setup: Setup) {
+    let mut tests = harness::conformance_tests(setup.kinds());
+    tests.retain(|test| match chosen_cases() {
+        Some(filter) => test.name.contains(&filter),
+        None => SAMPLE.contains(&test.case()),
+    });
+    let chosen = tests.len();
+    tests.retain(|test| ruled_out::reason(setup, test.case()).is_none());
+    assert!(!tests.is_empty(), "no case is left to run");
+
+    let servers = setup.kinds().iter().map(|&kind| (kind, start(setup, kind)));
+    let run = harness::run(setup, &Vec::from_iter(servers), &tests);
+    let (name, ruled_out) = (setup.name(), chosen - tests.len());
+    println!(
+        "{name}: {} of {} passed, {ruled_out} ruled out",
+        run.passed,
+        tests.len()
+    );
+    assert!(run.succeeded && run.passed == tests.len(), "{}", run.output);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and PgBouncer; run scripts/test"]
+fn the_suite_passes_behind_pgbouncer() {
+    check(Setup::PgBouncer);
+}
+
+/// Here each database has the other kind of pool.
+#[test]
+#[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
+fn the_suite_passes_as_a_restricted_login() {
+    check(Setup::Restricted);
+}
+
+#[test]
+#[ignore = "needs MariaDB and Galera; run scripts/test"]
+fn the_suite_passes_without_xa_and_in_mariadbs_other_set_ups() {
+    check(Setup::WithoutXa);
+    if chosen_cases().is_some() {
+        check(Setup::Galera);
+        check(Setup::BinaryLog);
+    }
+}
