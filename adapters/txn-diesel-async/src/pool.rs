@@ -101,7 +101,9 @@ impl<C: DbConnection> Pool<C> {
 /// Each layer of a pool's error repeats the text of the next, so only the text is kept.
 fn no_connection(cause: impl std::fmt::Display) -> diesel::result::Error {
     let cause = BoxError::from(cause.to_string());
-    error::failed(ErrorKind::Resource, "could not get a connection", cause)
+    let message = "could not get a connection; check the URL, that the database is up, and that \
+                   the pool is large enough";
+    error::failed(ErrorKind::Resource, message, cause)
 }
 
 impl<C: DbConnection> Held<C> {

@@ -38,6 +38,8 @@ impl<C: DbConnection> Rows<C> {
     }
 }
 
+/// It waits for the caller only while it has the connection to itself: a statement that joins it
+/// on the wire moves both to the background.
 pub(crate) async fn send_rows<C: DbConnection>(
     mut lease: Lease<DieselAsync<C>>,
     query: OwnedQuery<C::Binds>,

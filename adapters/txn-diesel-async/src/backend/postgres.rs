@@ -64,11 +64,15 @@ impl Particulars for AsyncPgConnection {
                 answer => return answer,
             }
         }
+        let mut open = CondemnedOnDrop(Some(Arc::clone(handle)));
         Self::run_script(handle, "BEGIN ISOLATION LEVEL READ COMMITTED").await?;
         let answer = read_texts::<Self>(handle, sql, text).await;
         // After an error this rolls back.
-        let ended = Self::run_script(handle, "COMMIT").await;
-        ended.inspect_err(|_| handle.condemn()).and(answer)
+        match Self::run_script(handle, "COMMIT").await {
+            Ok(()) => open.0 = None,
+            Err(error) => return answer.and(Err(error)),
+        }
+        answer
     }
 
     fn describe(details: &dyn DatabaseErrorInformation) -> SqlError {
@@ -80,6 +84,15 @@ impl Particulars for AsyncPgConnection {
             None if NOT_SENT.iter().any(|it| message.starts_with(it)) => SqlError::client(message),
             None => SqlError::connection(message),
         }
+    }
+}
+
+/// Keeps a connection out of its pool if a transaction of [`ask`](Particulars::ask) is left open.
+struct CondemnedOnDrop(Option<Handle>);
+
+impl Drop for CondemnedOnDrop {
+    fn drop(&mut self) {
+        self.0.as_ref().inspect(|link| link.condemn());
     }
 }
 

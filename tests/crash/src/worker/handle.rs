@@ -6,7 +6,11 @@ use txn_core::BoxError;
 use txn_core::two_phase::CoordinatorBuilder;
 #[cfg(feature = "diesel-servers")]
 use txn_diesel::diesel::{MysqlConnection, PgConnection, RunQueryDsl, sql_query};
+use txn_diesel_async::diesel;
+use txn_diesel_async::diesel_async::methods::ExecuteDsl;
+use txn_diesel_async::diesel_async::{AsyncMysqlConnection, AsyncPgConnection};
 use txn_sqlx::Db;
+use txn_tokio_postgres::tokio_postgres::NoTls;
 
 use crate::{Driver, Engine, Site};
 
@@ -15,6 +19,9 @@ pub(super) enum Handle {
     MariaDb(Db<MySql>),
     SqlxSqlite(Db<Sqlite>),
     Rusqlite(txn_rusqlite::Db),
+    TokioPostgres(txn_tokio_postgres::Db),
+    DieselAsyncPostgres(txn_diesel_async::Db<AsyncPgConnection>),
+    DieselAsyncMariaDb(txn_diesel_async::Db<AsyncMysqlConnection>),
     #[cfg(feature = "diesel-servers")]
     DieselPostgres(txn_diesel::Db<PgConnection>),
     #[cfg(feature = "diesel-servers")]
@@ -22,16 +29,28 @@ pub(super) enum Handle {
 }
 
 impl Handle {
-    pub fn open(driver: Driver, site: &Site) -> Result<Handle, BoxError> {
+    pub async fn open(driver: Driver, site: &Site) -> Result<Handle, BoxError> {
         let address = &site.address;
         Ok(match (driver, site.engine) {
             (Driver::Sqlx, Engine::Postgres) => {
                 Handle::Postgres(Db::new(Pool::connect_lazy(address)?))
             }
-            (Driver::Sqlx, Engine::MariaDb) => {
+            (Driver::TokioPostgres, Engine::Postgres) => {
+                Handle::TokioPostgres(txn_tokio_postgres::Db::connect(address, NoTls).await?)
+            }
+            (Driver::DieselAsync, Engine::Postgres) => {
+                Handle::DieselAsyncPostgres(txn_diesel_async::Db::connect(address).await?)
+            }
+            (Driver::DieselAsync, Engine::MariaDb) => {
+                // It would otherwise go around the proxy, to the server's socket.
+                let server = address.split('?').next().unwrap_or_default();
+                let url = format!("{server}?prefer_socket=false");
+                Handle::DieselAsyncMariaDb(txn_diesel_async::Db::connect(&url).await?)
+            }
+            (Driver::Sqlx | Driver::TokioPostgres, Engine::MariaDb) => {
                 Handle::MariaDb(Db::new(Pool::connect_lazy(address)?))
             }
-            (Driver::Sqlx, Engine::SqlxSqlite) => {
+            (_, Engine::SqlxSqlite) if driver.is_async() => {
                 let options = SqliteConnectOptions::new().filename(address);
                 Handle::SqlxSqlite(Db::new(Pool::connect_lazy_with(options)))
             }
@@ -53,6 +72,9 @@ impl Handle {
             Handle::MariaDb(db) => builder.resource(name, db),
             Handle::SqlxSqlite(db) => builder.resource(name, db),
             Handle::Rusqlite(db) => builder.resource(name, db),
+            Handle::TokioPostgres(db) => builder.resource(name, db),
+            Handle::DieselAsyncPostgres(db) => builder.resource(name, db),
+            Handle::DieselAsyncMariaDb(db) => builder.resource(name, db),
             #[cfg(feature = "diesel-servers")]
             Handle::DieselPostgres(db) => builder.resource(name, db),
             #[cfg(feature = "diesel-servers")]
@@ -66,6 +88,13 @@ impl Handle {
             Handle::Postgres(db) => _ = query(sql_text()).persistent(false).execute(db).await?,
             Handle::MariaDb(db) => _ = query(sql_text()).persistent(false).execute(db).await?,
             Handle::SqlxSqlite(db) => _ = query(sql_text()).persistent(false).execute(db).await?,
+            Handle::TokioPostgres(db) => _ = db.execute(sql, &[]).await?,
+            Handle::DieselAsyncPostgres(db) => {
+                _ = ExecuteDsl::execute(diesel::sql_query(sql), &mut db.connection().await?).await?
+            }
+            Handle::DieselAsyncMariaDb(db) => {
+                _ = ExecuteDsl::execute(diesel::sql_query(sql), &mut db.connection().await?).await?
+            }
             _ => self.run_blocking(sql)?,
         }
         Ok(())
@@ -78,7 +107,7 @@ impl Handle {
             Handle::DieselPostgres(db) => _ = sql_query(sql).execute(&mut db.connection()?)?,
             #[cfg(feature = "diesel-servers")]
             Handle::DieselMariaDb(db) => _ = sql_query(sql).execute(&mut db.connection()?)?,
-            _ => unreachable!("sqlx cannot block"),
+            _ => unreachable!("an async driver cannot block"),
         }
         Ok(())
     }

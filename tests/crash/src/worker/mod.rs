@@ -107,7 +107,7 @@ impl Worker {
     }
 
     async fn start(&self, interval: Option<Duration>) -> Result<(), BoxError> {
-        let teller = Teller::new(&self.bank, self.driver, &self.sites)?;
+        let teller = Teller::new(&self.bank, self.driver, &self.sites).await?;
         let coordinator = teller
             .coordinator()
             .recovery_interval(interval)

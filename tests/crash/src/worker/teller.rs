@@ -21,12 +21,15 @@ pub(super) struct Teller {
 }
 
 impl Teller {
-    pub fn new(bank: &str, driver: Driver, sites: &[Site]) -> Result<Teller, BoxError> {
-        let open = |site: &Site| Handle::open(driver, site).map(|it| (site.name.clone(), it));
+    pub async fn new(bank: &str, driver: Driver, sites: &[Site]) -> Result<Teller, BoxError> {
+        let mut handles = Vec::new();
+        for site in sites {
+            handles.push((site.name.clone(), Handle::open(driver, site).await?));
+        }
         Ok(Teller {
             bank: bank.to_owned(),
             driver,
-            handles: sites.iter().map(open).collect::<Result<_, _>>()?,
+            handles,
         })
     }
 
@@ -41,7 +44,7 @@ impl Teller {
         let (driver, timing) = (self.driver, if is_timed { "timed" } else { "untimed" });
         println!("call {id} {driver:?} {timing} {}", sites.join(" "));
         let statements = |mark| self.statements(id, account, sites, mark);
-        let result = match (driver == Driver::Sqlx, is_timed) {
+        let result = match (driver.is_async(), is_timed) {
             (true, true) => book_in_time(&statements(MAY_BE_GIVEN_UP)).await,
             (true, false) => book(&statements("")).await,
             (false, true) => book_blocking_in_time(&statements("")),
