@@ -6,6 +6,8 @@ mod rusqlite;
 #[cfg(feature = "sea-orm")]
 mod sea_orm;
 mod sqlx;
+#[cfg(feature = "tokio-postgres")]
+mod tokio_postgres;
 mod two_phase;
 mod work;
 
@@ -47,6 +49,13 @@ pub const ALL: &[Driver] = &[
         name: "SeaORM",
         package: "sea-orm",
         one_database: sea_orm::rows,
+        two_databases: &[],
+    },
+    #[cfg(feature = "tokio-postgres")]
+    Driver {
+        name: "tokio-postgres",
+        package: "tokio-postgres",
+        one_database: tokio_postgres::rows,
         two_databases: &[],
     },
 ];
