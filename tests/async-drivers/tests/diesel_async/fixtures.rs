@@ -99,9 +99,9 @@ impl<C: Tested> Wrapped<C> {
     }
 }
 
-/// Each database meets one pool on a bare server, and the other as a restricted login.
-fn pool_for(kind: Kind) -> PoolKind {
-    match (kind == Kind::Postgres) == Setup::Restricted.is_current() {
+/// One set-up doubles as the suite's run on bb8.
+fn pool_kind() -> PoolKind {
+    match Setup::Restricted.is_current() {
         true => PoolKind::Bb8,
         false => PoolKind::Deadpool,
     }
@@ -147,7 +147,7 @@ macro_rules! fixture {
 
             async fn open(&self, settings: Settings) -> Self::Handle {
                 let url = <$connection>::url(&self.0.url(settings.cut));
-                let (kind, size) = (pool_for(Kind::$name), settings.pool_size);
+                let (kind, size) = (pool_kind(), settings.pool_size);
                 Wrapped::on(<$connection>::pool(kind, &url, size, $config), url)
             }
 

@@ -10,8 +10,9 @@ use txn_test_servers::{Kind, Server};
 
 use crate::fixtures::Setup;
 
-/// The cases in which txn asks the server most.
+/// The cases that lean most on the pool, and on txn's questions to the server.
 const SAMPLE: &[&str] = &[
+    "handles::two_handles_on_one_pool_share_one_connection_and_one_fate",
     "own_control::no_way_to_end_the_transaction_splits_it_silently",
     "savepoints::nested_scopes_fail_alone_at_any_depth",
     "suspension::a_callee_that_waits_for_the_lock_of_a_caller_further_up_fails_too",
@@ -23,16 +24,18 @@ fn chosen_cases() -> Option<String> {
     std::env::var("TXN_SETUP_CASES").ok()
 }
 
-fn start(setup: Setup, kind: Kind) -> Server {
+/// `None` if the shared servers will do.
+fn own_mariadb(setup: Setup) -> Option<Server> {
     // A case creates a function that writes, which a binary log forbids by default.
     let binary_log = [
         ("log_bin", "binlog"),
         ("log_bin_trust_function_creators", "ON"),
     ];
     match setup {
-        Setup::Galera => Server::galera(),
-        Setup::BinaryLog => Server::start_with(kind, &binary_log),
-        _ => Server::start(kind),
+        Setup::Galera => Some(Server::galera()),
+        Setup::BinaryLog => Some(Server::start_with(Kind::MySql, &binary_log)),
+        Setup::WithoutXa => Some(Server::start(Kind::MySql)),
+        Setup::PgBouncer | Setup::Restricted => None,
     }
 }
 
@@ -46,7 +49,7 @@ fn check(setup: Setup) {
     tests.retain(|test| ruled_out::reason(setup, test.case()).is_none());
     assert!(!tests.is_empty(), "no case is left to run");
 
-    let servers = setup.kinds().iter().map(|&kind| (kind, start(setup, kind)));
+    let servers = own_mariadb(setup).map(|it| (Kind::MySql, it));
     let run = harness::run(setup, &Vec::from_iter(servers), &tests);
     let (name, ruled_out) = (setup.name(), chosen - tests.len());
     println!(
@@ -63,7 +66,7 @@ fn the_suite_passes_behind_pgbouncer() {
     check(Setup::PgBouncer);
 }
 
-/// Here each database has the other kind of pool.
+/// Here the pool is bb8's.
 #[test]
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
 fn the_suite_passes_as_a_restricted_login() {

@@ -14,6 +14,7 @@ pub fn is_recurring(dialect: Dialect, sql: &str) -> bool {
             server.own_time_limit(),
             server.receipt(true),
             server.receipt(false),
+            Some(server.sandbox().activity),
         ];
         recurring.contains(&Some(sql))
     })
