@@ -119,7 +119,8 @@ async fn connect_in_a_transaction(url: &str) -> ConnectionResult<AsyncPgConnecti
     }
     let mut connection = AsyncPgConnection::try_from_client_and_connection(client, socket).await?;
     connection.set_prepared_statement_cache_size(CacheSize::Disabled);
-    let committed = connection.batch_execute("COMMIT").await;
+    // Some cases cut the connection at the first `COMMIT`.
+    let committed = connection.batch_execute("END").await;
     committed.map_err(diesel::ConnectionError::CouldntSetupConfiguration)?;
     Ok(connection)
 }

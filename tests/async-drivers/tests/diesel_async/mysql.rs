@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use diesel::connection::InstrumentationEvent;
 use diesel_async::pooled_connection::ManagerConfig;
-use diesel_async::{AsyncConnection, AsyncMysqlConnection};
+use diesel_async::{AsyncConnection, AsyncMysqlConnection, SimpleAsyncConnection};
+use futures_util::FutureExt;
 use txn_conformance::Sql;
 use txn_diesel_async::Db;
 
@@ -57,4 +58,24 @@ async fn a_pools_own_instrumentation_stays_on_its_connections() {
     }
     assert_eq!(inserts.load(Ordering::Relaxed), 2);
     shop.close_with(&[1, 2]).await;
+}
+
+#[tokio::test]
+#[ignore = "needs MariaDB; run scripts/test"]
+async fn the_answer_to_a_query_dropped_on_the_raw_connection_is_not_taken_for_the_commits() {
+    let shop = Shop::<Connection>::open().await;
+    let root = required(async {
+        let mut raw = shop.db.raw_connection().await?;
+        insert(&mut raw, 1).await?;
+        assert!(raw.batch_execute("DO SLEEP(0.1)").now_or_never().is_none());
+        Ok(())
+    });
+    let error = root.await.unwrap_err();
+    assert!(
+        format!("{error:?}").contains("in the middle of a statement"),
+        "{error:?}"
+    );
+    let next = required(async { insert(&mut shop.db.connection().await?, 2).await });
+    next.await.unwrap();
+    shop.close_with(&[2]).await;
 }
