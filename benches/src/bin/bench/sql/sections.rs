@@ -21,7 +21,7 @@ const ONE_DATABASE: &str = "No side syncs the disk. All run at the server's defa
     `BEGIN`, the prepared updates and `COMMIT`; with XA, `XA START`, the updates, and `XA END; XA \
     COMMIT ONE PHASE` in one message. txn sends the same with its own checks in those messages, \
     and uses XA on MariaDB unless the row says otherwise. sqlx's default pool, which SeaORM also \
-    uses, pings a connection on its way out and back. The Diesel pools do not.";
+    uses, pings a connection on its way out and back. The other pools do not.";
 
 fn method() -> String {
     format!(

@@ -2,6 +2,8 @@
 
 #[cfg(feature = "diesel")]
 mod diesel;
+#[cfg(feature = "diesel-async")]
+mod diesel_async;
 mod rusqlite;
 #[cfg(feature = "sea-orm")]
 mod sea_orm;
@@ -56,6 +58,13 @@ pub const ALL: &[Driver] = &[
         name: "tokio-postgres",
         package: "tokio-postgres",
         one_database: tokio_postgres::rows,
+        two_databases: &[],
+    },
+    #[cfg(feature = "diesel-async")]
+    Driver {
+        name: "diesel-async",
+        package: "diesel-async",
+        one_database: diesel_async::rows,
         two_databases: &[],
     },
 ];
