@@ -15,11 +15,11 @@ async fn start_copy(db: &Db, ids: impl IntoIterator<Item = i64>) -> Result<CopyI
     Ok(sink)
 }
 
-async fn copy(db: &Db, ids: impl IntoIterator<Item = i64>) -> Result<u64> {
+pub async fn copy(db: &Db, ids: impl IntoIterator<Item = i64>) -> Result<u64> {
     start_copy(db, ids).await?.finish().await
 }
 
-async fn copy_out(db: &Db, sql: &str) -> Result<Vec<u8>> {
+pub async fn copy_out(db: &Db, sql: &str) -> Result<Vec<u8>> {
     let chunks: Vec<_> = db.copy_out(sql).await?.try_collect().await?;
     Ok(chunks.concat())
 }

@@ -4,6 +4,7 @@ use futures_util::future::try_join_all;
 use txn_test_servers::{Pooler, Proxy};
 
 use crate::cancel::{cancels, create_sleeper, drop_a_sleeping_root};
+use crate::copy::{copy, copy_out};
 use crate::handles::assert_hook_applies_once_to_each_transaction;
 use crate::lab::*;
 
@@ -37,8 +38,10 @@ cases! {
             // A row keeps its statement alive.
             rows.push(result.await.unwrap());
         }
+        assert_eq!(copy(&db, [12]).await.unwrap(), 1);
+        assert_eq!(copy_out(&db, "COPY (SELECT 1) TO STDOUT").await.unwrap(), b"1\n");
         db.execute("VACUUM item", &[]).await.unwrap();
-        assert_eq!(lab.committed().await, Vec::from_iter(0..12));
+        assert_eq!(lab.committed().await, Vec::from_iter(0..13));
         assert_eq!(Vec::from_iter(rows.iter().map(|it| it.get::<_, i64>(0))), [1, 4, 7, 10]);
         for _ in 0..4 {
             assert_eq!(db.execute("SELECT name FROM pg_prepared_statements", &[]).await.unwrap(), 0);
