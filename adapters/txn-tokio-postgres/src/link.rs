@@ -97,7 +97,7 @@ impl Link {
     }
 
     /// The driver ends a `COPY` that the server has ended already, and takes the extra answer for
-    /// that of its next request. A commit would then seem to succeed before it was read.
+    /// that of its next request. Each later request would get the answer of the one before.
     pub async fn check_step(&self) {
         let is_in_step = match self.client().simple_query("SHOW server_encoding").await {
             Ok(answer) => matches!(

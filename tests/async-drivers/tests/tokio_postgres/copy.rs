@@ -73,6 +73,21 @@ cases! {
         assert_eq!(lab.committed().await, [1, 2]);
     }
 
+    async fn after_such_a_refusal_no_statement_is_given_the_answer_of_another(lab) {
+        let db = &lab.db;
+        // Whether the driver falls out of step or hangs up depends on a race.
+        for _ in 0..20 {
+            let result = required(async {
+                insert(db, 1).await?;
+                assert_code(nested(db.copy_in::<_, Bytes>("COPY missing FROM STDIN")).await, "42P01");
+                db.batch_execute("SELECT pg_sleep(0.01); INSERT INTO item VALUES (1)").await.unwrap_err();
+                Ok(())
+            });
+            assert_fails(result.await, ErrorKind::Aborted, "");
+        }
+        assert_eq!(lab.committed().await, NOTHING);
+    }
+
     async fn outside_a_transaction_a_copy_is_reported_done_only_once_it_has_committed(lab) {
         lab.run("CREATE TABLE known (id BIGINT PRIMARY KEY); INSERT INTO known VALUES (1);
             ALTER TABLE item ADD FOREIGN KEY (id) REFERENCES known INITIALLY DEFERRED").await;
