@@ -61,8 +61,8 @@ pub mod sqlite;
 mod support;
 
 pub use branch::Lease;
-pub use connection::Caller;
+pub use connection::{Affinity, Caller};
 pub use database::{AnyDatabase, Database, Handle};
-pub use dialect::{Dialect, Row};
-pub use driver::{Driver, Monitor, file_location};
+pub use dialect::{Dialect, Row, opaque};
+pub use driver::{CancelRequest, Driver, Monitor, file_location};
 pub use support::{Carrier, Output, Running, SqlError};

@@ -1,8 +1,10 @@
 //! Pools, whose turn it is on a connection, and stopping what runs on it.
 //!
-//! A `session` is one connection from a `pool`, and a `turn` the right to use it. `cancel` and
-//! `deadlock` look at the server through a `spare` connection outside the pool.
+//! A `session` is one connection from a `pool`, and a `turn` the right to use it, which
+//! statements that `overlap` have together. `cancel` and `deadlock` look at the server through a
+//! `spare` connection outside the pool.
 
+mod affinity;
 mod binary_log;
 mod caller;
 mod cancel;
@@ -10,6 +12,7 @@ mod deadlock;
 mod detached;
 mod left_open;
 mod lock_waits;
+mod overlap;
 mod own_sql;
 mod pool;
 mod release;
@@ -20,6 +23,7 @@ mod spare;
 mod sweeper;
 mod turn;
 
+pub use self::affinity::Affinity;
 pub use self::caller::Caller;
 pub(crate) use self::pool::Pool;
 pub(crate) use self::request::{Purpose, Request};

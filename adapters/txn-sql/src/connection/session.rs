@@ -12,7 +12,7 @@ use txn_core::{Error, TransactionId};
 use super::caller::Caller;
 use super::pool::Pool;
 use crate::dialect::Mark;
-use crate::driver::{Driver, Monitor, Monitored};
+use crate::driver::{CancelRequest, Driver, Monitor, Monitored};
 use crate::support::{Control, Runtime};
 
 pub(crate) struct Session<D: Driver> {
@@ -23,11 +23,14 @@ pub(crate) struct Session<D: Driver> {
 }
 
 pub(crate) struct SessionState<C> {
-    /// The connection between turns, or a second handle to it while it is lent.
+    /// The connection between turns, or a second handle to it while it is lent or open to overlap.
     pub(super) connection: Option<C>,
     pub monitor: Option<Arc<Monitor>>,
     pub health: Health,
     pub user: Option<User>,
+    /// The statements that have the connection together. `user` is one of them.
+    pub(super) overlapping: Vec<Arc<dyn Control>>,
+    pub(super) cancel_request: Option<CancelRequest>,
     /// The transaction that is open on the connection, or about to be.
     pub claim: Option<TransactionId>,
     pub mark: Option<Mark>,
@@ -93,6 +96,8 @@ impl<D: Driver> Session<D> {
                 monitor: None,
                 health: Health::Clean,
                 user: None,
+                overlapping: Vec::new(),
+                cancel_request: None,
                 claim,
                 mark: None,
                 name: None,
@@ -108,9 +113,6 @@ impl<D: Driver> Session<D> {
 
     /// The caller's kept session on `pool` if it is in no transaction, otherwise a new one.
     pub fn find(pool: &Arc<Pool<D>>, caller: &Caller, claim: Option<TransactionId>) -> Arc<Self> {
-        let Some(kept) = &caller.kept else {
-            return Session::new(pool, claim);
-        };
         let suits = |session: &Arc<Self>| {
             let mut state = session.state.lock();
             let free = Arc::ptr_eq(&session.pool, pool) && state.claim.is_none();
@@ -119,11 +121,27 @@ impl<D: Driver> Session<D> {
             }
             free
         };
-        kept.find_or_keep(suits, || Session::new(pool, claim))
+        let make = || Session::new(pool, claim);
+        match (&caller.kept, &caller.affinity) {
+            (Some(kept), _) => kept.find_or_keep(suits, make),
+            (None, Some(affinity)) => affinity.find_or_replace(suits, make),
+            (None, None) => make(),
+        }
     }
 
     pub fn user(&self) -> Option<User> {
         self.state.lock().user.clone()
+    }
+
+    /// Drops the statements that have the connection, which closes it.
+    pub fn kill_jobs(&self) {
+        let state = self.state.lock();
+        let jobs = match &state.user {
+            Some(User::Job(job)) if state.overlapping.is_empty() => vec![Arc::clone(job)],
+            _ => state.overlapping.clone(),
+        };
+        drop(state);
+        jobs.iter().for_each(|job| job.kill());
     }
 
     pub fn degrade(&self, to: Health) {

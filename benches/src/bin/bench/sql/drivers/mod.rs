@@ -2,10 +2,14 @@
 
 #[cfg(feature = "diesel")]
 mod diesel;
+#[cfg(feature = "diesel-async")]
+mod diesel_async;
 mod rusqlite;
 #[cfg(feature = "sea-orm")]
 mod sea_orm;
 mod sqlx;
+#[cfg(feature = "tokio-postgres")]
+mod tokio_postgres;
 mod two_phase;
 mod work;
 
@@ -47,6 +51,20 @@ pub const ALL: &[Driver] = &[
         name: "SeaORM",
         package: "sea-orm",
         one_database: sea_orm::rows,
+        two_databases: &[],
+    },
+    #[cfg(feature = "tokio-postgres")]
+    Driver {
+        name: "tokio-postgres",
+        package: "tokio-postgres",
+        one_database: tokio_postgres::rows,
+        two_databases: &[],
+    },
+    #[cfg(feature = "diesel-async")]
+    Driver {
+        name: "diesel-async",
+        package: "diesel-async",
+        one_database: diesel_async::rows,
         two_databases: &[],
     },
 ];
