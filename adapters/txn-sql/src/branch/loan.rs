@@ -20,8 +20,10 @@ enum Answer {
     Intact,
     /// Every later answer, the commit's too, would be that of the statement before.
     OutOfStep,
-    /// The marker is gone, or the transaction refuses statements.
-    Gone(SqlError),
+    /// The transaction refuses statements.
+    Failed(SqlError),
+    /// The marker is gone.
+    Unmarked(SqlError),
     Lost(SqlError),
 }
 
@@ -58,9 +60,25 @@ impl<D: Driver> Branch<D> {
         if undone && !D::BLOCKING {
             self.session.stop();
         }
-        match self.ask_after_loan(turn, work.is_marked).await {
+        let dialect = self.dialect();
+        let (answer, unread) = self
+            .ask(turn, work.is_marked.then_some(RELEASE_MARKER))
+            .await;
+        // A failed PostgreSQL transaction refuses a `RELEASE` unread, even if it is one that the
+        // borrower began after committing ours. Only going back to the marker tells them apart.
+        let undoing = match &answer {
+            Answer::Failed(_) if work.is_marked && dialect.rules().errors_abort() => {
+                Some(self.ask(turn, Some(UNDO_MARKER)).await.0)
+            }
+            _ => None,
+        };
+        // Only a token proves that the unread answers are over.
+        if unread.is_some() && !matches!(undoing.as_ref().unwrap_or(&answer), Answer::Intact) {
+            turn.close();
+        }
+        match (answer, undoing) {
             (Answer::Intact, _) => {}
-            (Answer::OutOfStep, unread) => {
+            (Answer::OutOfStep, _) | (_, Some(Answer::OutOfStep)) => {
                 turn.close();
                 let cause = unread.unwrap_or(SqlError::client("it was left in mid-exchange"));
                 (self.state).fail(error::failed(
@@ -68,9 +86,16 @@ impl<D: Driver> Branch<D> {
                     cause,
                 ));
             }
-            (Answer::Gone(error), unread) => self.explain_loss(turn, work, &error, unread).await,
-            (Answer::Lost(error), _) => {
-                (self.state).record_loss(&work.transaction, &error, self.dialect());
+            (Answer::Unmarked(_), _) | (_, Some(Answer::Unmarked(_)))
+                if dialect.rules().errors_abort() =>
+            {
+                self.state.fail(error::breach());
+            }
+            (Answer::Lost(error), _) | (_, Some(Answer::Lost(error))) => {
+                self.state.record_loss(&work.transaction, &error, dialect);
+            }
+            (Answer::Failed(error) | Answer::Unmarked(error), _) => {
+                self.explain_loss(work, &error, unread)
             }
         }
         if undone {
@@ -78,27 +103,24 @@ impl<D: Driver> Branch<D> {
         }
     }
 
-    /// A driver answers first with the errors that user code left unread. Gives the first of those too.
-    async fn ask_after_loan(
-        &self,
-        turn: &mut Turn<D>,
-        is_marked: bool,
-    ) -> (Answer, Option<SqlError>) {
+    /// Runs `script`, and asks for a token. A driver answers first with the errors that user code
+    /// left unread. Gives the first of those too.
+    async fn ask(&self, turn: &mut Turn<D>, script: Option<&str>) -> (Answer, Option<SqlError>) {
         let (dialect, mut unread) = (self.dialect(), Vec::new());
         let answer = loop {
             let token = format!("txn {}", unique_number());
             let probe = format!("SELECT '{token}'");
-            let error = match turn
-                .run_then_ask(is_marked.then_some(RELEASE_MARKER), &probe)
-                .await
-            {
+            let error = match turn.run_then_ask(script, &probe).await {
                 Ok(rows) if rows == [[token]] => break Answer::Intact,
                 Ok(_) => break Answer::OutOfStep,
                 Err(error) => self.describe(&error),
             };
-            if dialect.says(&error, Fact::MissingSavepoint) || dialect.says(&error, Fact::Aftermath)
-            {
-                break Answer::Gone(error);
+            if dialect.says(&error, Fact::MissingSavepoint) {
+                break Answer::Unmarked(error);
+            }
+            // A failed transaction does accept a rollback, so this would be an earlier answer.
+            if dialect.says(&error, Fact::Aftermath) && script != Some(UNDO_MARKER) {
+                break Answer::Failed(error);
             }
             let is_fatal = matches!(
                 dialect.effect(&error),
@@ -112,19 +134,11 @@ impl<D: Driver> Branch<D> {
         (answer, unread.into_iter().next())
     }
 
-    async fn explain_loss(
-        &self,
-        turn: &mut Turn<D>,
-        work: UnseenWork,
-        answer: &SqlError,
-        unread: Option<SqlError>,
-    ) {
+    fn explain_loss(&self, work: UnseenWork, answer: &SqlError, unread: Option<SqlError>) {
         let dialect = self.dialect();
         let effect = if !dialect.rules().errors_abort() {
             // In XA only the server can have ended it. Outside XA the script's marker is asked next.
             Effect::Transaction
-        } else if self.has_lost_marker(turn, work.is_marked, answer).await {
-            return drop(self.state.fail(error::breach()));
         } else {
             let seen = work.cause.as_ref().map(|it| dialect.effect(it));
             seen.filter(|it| *it == Effect::LockTimeout)
@@ -136,18 +150,5 @@ impl<D: Driver> Branch<D> {
             ))
         });
         self.state.record(&work.transaction, &cause, effect);
-    }
-
-    /// A failed PostgreSQL transaction refuses a `RELEASE` unread, even if it is one that the
-    /// borrower began after committing ours. Only going back to the marker tells them apart.
-    async fn has_lost_marker(
-        &self,
-        turn: &mut Turn<D>,
-        is_marked: bool,
-        answer: &SqlError,
-    ) -> bool {
-        let is_missing = |error: &SqlError| self.dialect().says(error, Fact::MissingSavepoint);
-        is_missing(answer)
-            || is_marked && turn.ask(UNDO_MARKER).await.is_err_and(|it| is_missing(&it))
     }
 }

@@ -35,7 +35,8 @@ impl<D: Driver> Turn<D> {
         if health != Health::MaybeOpen || self.is_shared() {
             return Ok(());
         }
-        if boxed(|| self.is_in_transaction()).await? {
+        // An error may be one that user code left unread, and then every answer would come late.
+        if (boxed(|| self.is_in_transaction()).await).inspect_err(|_| self.close())? {
             self.close();
             return Err(D::wrap(error::left_open()));
         }

@@ -206,6 +206,49 @@ fn copy_commits_and_rolls_back_with_the_transaction() {
     });
 }
 
+/// sqlx does not count the answer to an unfinished `COPY`, so each later one comes a statement late.
+#[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+fn an_unfinished_copy_never_shifts_the_answers_to_later_statements() {
+    run(async {
+        let fixture = Fixture::<Postgres>::new(1).await;
+        let abandon = async |before: &'static str| {
+            let mut connection = fixture.db.connection().await?;
+            connection.execute(before).await?;
+            (connection.copy_in_raw("COPY item FROM STDIN").await).map(drop)
+        };
+        let assert_in_step = async |place: &str| {
+            for n in 1..=4 {
+                let sql = sqlx::AssertSqlSafe(format!("SELECT {n}"));
+                if let Ok(rows) = sqlx::raw_sql(sql).fetch_all(&fixture.db).await {
+                    let answer = rows.first().map(|it| sqlx::Row::get::<i32, _>(it, 0));
+                    assert_eq!(answer, Some(n), "{place}");
+                }
+            }
+        };
+        for before in ["SELECT 1", "COMMIT; BEGIN"] {
+            (Scope::default().run_async(abandon(before)).await).unwrap_err();
+            assert_in_step("after a root").await;
+
+            let root = Scope::default().run_async(async {
+                (Scope::new(Mode::Nested).run_async(abandon(before)).await).unwrap_err();
+                assert_in_step("after a nested scope").await;
+                refusal::<()>()
+            });
+            root.await.unwrap_err();
+            assert_in_step("after a nested scope's root").await;
+        }
+        abandon("SELECT 1").await.unwrap();
+        assert_in_step("with no transaction").await;
+        txn_core::keep_connections_async(async {
+            abandon("SELECT 1").await.unwrap();
+            assert_in_step("on a kept connection").await;
+        })
+        .await;
+        fixture.assert_pool_is_clean().await;
+    });
+}
+
 #[test]
 #[ignore = "needs PostgreSQL; run scripts/test"]
 fn an_error_ignored_on_the_raw_connection_aborts_its_scope() {
