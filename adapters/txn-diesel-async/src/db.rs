@@ -2,7 +2,7 @@
 
 use diesel::QueryResult;
 use txn_core::two_phase::{Recoverable, Registration};
-use txn_sql::{Database, Driver, defaults};
+use txn_sql::{AnyDatabase, Database, Driver, Handle, defaults};
 
 use crate::driver::DieselAsync;
 use crate::{ConnectionGuard, DbConnection, Pool, RawConnection, error};
@@ -138,6 +138,12 @@ impl<C: DbConnection> Db<C> {
     /// The default handle for this kind of connection, for code that holds none.
     pub fn current() -> QueryResult<Db<C>> {
         defaults::current().map_err(error::wrap)
+    }
+}
+
+impl<C: DbConnection> Handle for Db<C> {
+    fn any_database(&self) -> AnyDatabase {
+        self.0.any_database()
     }
 }
 

@@ -9,7 +9,7 @@ use tokio_postgres::tls::{MakeTlsConnect, TlsConnect};
 use tokio_postgres::{NoTls, Socket};
 use txn_core::ErrorKind;
 use txn_core::two_phase::{Recoverable, Registration};
-use txn_sql::{Database, Dialect, defaults};
+use txn_sql::{AnyDatabase, Database, Dialect, Handle, defaults};
 
 use crate::cancel::Canceller;
 use crate::driver::Postgres;
@@ -177,6 +177,12 @@ impl Db {
     /// The default handle, for code that holds none.
     pub fn current() -> Result<Db> {
         Ok(defaults::current()?)
+    }
+}
+
+impl Handle for Db {
+    fn any_database(&self) -> AnyDatabase {
+        self.0.any_database()
     }
 }
 

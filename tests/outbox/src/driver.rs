@@ -3,6 +3,7 @@
 use std::str::FromStr;
 use std::sync::Arc;
 
+use diesel_async::{AsyncMysqlConnection, AsyncPgConnection};
 use sqlx::pool::PoolOptions;
 use txn_core::Error;
 use txn_core::two_phase::Recoverable;
@@ -14,14 +15,18 @@ pub enum Driver {
     SeaOrm,
     Diesel,
     Rusqlite,
+    TokioPostgres,
+    DieselAsync,
 }
 
 impl Driver {
-    const ALL: [Driver; 4] = [
+    const ALL: [Driver; 6] = [
         Driver::Sqlx,
         Driver::SeaOrm,
         Driver::Diesel,
         Driver::Rusqlite,
+        Driver::TokioPostgres,
+        Driver::DieselAsync,
     ];
 
     pub fn all_for(dialect: Dialect) -> Vec<Driver> {
@@ -30,6 +35,8 @@ impl Driver {
             Driver::Sqlx | Driver::SeaOrm => true,
             Driver::Diesel => is_file || cfg!(feature = "diesel-servers"),
             Driver::Rusqlite => is_file,
+            Driver::TokioPostgres => dialect == Dialect::Postgres,
+            Driver::DieselAsync => !is_file,
         };
         Driver::ALL.into_iter().filter(serves).collect()
     }
@@ -49,6 +56,21 @@ impl Driver {
                 diesel::<diesel::SqliteConnection>(path, pool_size)
             }
             (Driver::Rusqlite, Dialect::Sqlite) => Db::new(txn_rusqlite::Db::open(path).unwrap()),
+            (Driver::TokioPostgres, Dialect::Postgres) => Db::new(
+                txn_tokio_postgres::Db::connect(url, tokio_postgres::NoTls)
+                    .await
+                    .unwrap(),
+            ),
+            (Driver::DieselAsync, Dialect::Postgres) => Db::new(
+                txn_diesel_async::Db::<AsyncPgConnection>::connect(url)
+                    .await
+                    .unwrap(),
+            ),
+            (Driver::DieselAsync, Dialect::MySql) => Db::new(
+                txn_diesel_async::Db::<AsyncMysqlConnection>::connect(url)
+                    .await
+                    .unwrap(),
+            ),
             (_, dialect) => panic!("{self:?} does not serve {dialect:?}"),
         }
     }

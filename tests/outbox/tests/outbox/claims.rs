@@ -57,6 +57,43 @@ pub async fn four_relays_call_each_handler_once(world: &World) {
     }
 }
 
+/// Each handler stays open after its message is removed, and then sends while the others are open.
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
+async fn serializable_handlers_do_not_conflict_through_the_outbox() {
+    for dialect in [Dialect::Postgres, Dialect::MySql] {
+        let world = World::new(txn_outbox_tests::Store::create(dialect).await).await;
+        world
+            .send([job(0), job(1), keyed("a", 2), keyed("b", 3)])
+            .await;
+        let analyze = ["ANALYZE txn_outbox", "DO 0"][usize::from(dialect == Dialect::MySql)];
+        world.store.outsider.run(analyze).await.unwrap();
+        let ((log, steps), other) = (Log::pair(), txn_outbox::Outbox::new("other", &world.db));
+        let relay = world.outbox.relay().on_async(move |job: Job| {
+            let (log, other) = (log.clone(), other.clone());
+            txn_core::before_commit_async(async move {
+                log.note(());
+                log.reaches(4).await;
+                other.send_async(&job).await?;
+                log.note(());
+                log.reaches(8).await;
+                Ok(())
+            })
+        });
+        let relay = relay.start().await.unwrap();
+        steps.reaches(8).await;
+        relay.shutdown().await.unwrap();
+        assert_eq!(
+            (
+                steps.all().len(),
+                world.outbox.backlog().await.unwrap().waiting
+            ),
+            (8, 0)
+        );
+        world.store.destroy().await;
+    }
+}
+
 /// On a server the slow handler has a snapshot, and its pool's only connection.
 async fn a_live_relay_keeps_the_claims_of_slow_handlers_and_of_those_behind_them(world: &World) {
     let ((db, outbox), gate) = (world.another(1).await, Gate::new());

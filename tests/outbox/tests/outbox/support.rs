@@ -42,6 +42,8 @@ macro_rules! on_each_database {
 }
 
 pub const SOON: Duration = Duration::from_millis(20);
+/// Only a hang takes this long.
+const PATIENCE: Duration = Duration::from_secs(90);
 pub const NEVER: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -173,14 +175,13 @@ pub fn sorted(mut numbers: Vec<i64>) -> Vec<i64> {
     numbers
 }
 
-/// Only a hang takes as long as this waits.
 pub async fn until(is_met: impl AsyncFn() -> bool) {
     let waiting = async {
         while !is_met().await {
             tokio::time::sleep(SOON).await;
         }
     };
-    (tokio::time::timeout(Duration::from_secs(90), waiting).await).expect("it never happened");
+    (tokio::time::timeout(PATIENCE, waiting).await).expect("it never happened");
 }
 
 /// What handlers have noted, whether or not they committed.
@@ -202,7 +203,11 @@ impl<T: Clone> Log<T> {
     }
 
     pub async fn reaches(&self, count: usize) {
-        until(async || self.all().len() >= count).await;
+        let started = std::time::Instant::now();
+        while self.all().len() < count {
+            assert!(started.elapsed() < PATIENCE, "it never happened");
+            tokio::time::sleep(SOON).await;
+        }
     }
 }
 
