@@ -40,7 +40,8 @@
 //! | Make your own state take part | [`participant`] |
 //! | Support another database driver | [`adapter`] |
 //!
-//! Databases come from the adapters: `txn-sqlx`, `txn-diesel`, `txn-sea-orm` and `txn-rusqlite`.
+//! Databases come from the adapters: `txn-sqlx`, `txn-tokio-postgres`, `txn-diesel`,
+//! `txn-diesel-async`, `txn-sea-orm` and `txn-rusqlite`. Work that must survive a crash goes to `txn-outbox`.
 //!
 //! # Cargo features
 //!

@@ -63,8 +63,7 @@ impl Table {
     pub async fn create(&self) -> Result<(), Error> {
         let look = || {
             let sql = "SELECT m.version FROM txn_outbox m, txn_outbox_relay r WHERE 1 = 0";
-            let scope = Scope::new(Mode::Suppress).timeout(TIME_LIMIT);
-            scope.run_async(self.database.run(sql.to_owned()))
+            self.reading(self.database.run(sql.to_owned()))
         };
         if look().await.is_ok() {
             return Ok(());

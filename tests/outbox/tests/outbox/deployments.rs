@@ -1,12 +1,42 @@
 //! The outbox in production set-ups.
 
+use diesel_async::pooled_connection::deadpool::Pool;
+use diesel_async::pooled_connection::{
+    AsyncDieselConnectionManager, ManagerConfig, RecyclingMethod,
+};
+use diesel_async::{AsyncConnection, AsyncPgConnection, SimpleAsyncConnection};
 use txn_core::{Error, Scope};
-use txn_outbox_tests::{Driver, Store};
+use txn_outbox_tests::{Db, Driver, Store};
 use txn_sql::{Dialect, Handle};
 use txn_test_servers::{Pooler, Proxy, Server, unique_name};
 
 use crate::adapters::run_sample;
 use crate::support::{World, apply, job};
+
+/// As its page in the manual says.
+fn diesel_async_for_an_old_pooler(url: &str) -> Db {
+    let mut config = ManagerConfig::default();
+    config.recycling_method = RecyclingMethod::Fast;
+    config.custom_setup = Box::new(|url| {
+        Box::pin(async move {
+            let (client, mut socket) = tokio_postgres::connect(url, tokio_postgres::NoTls)
+                .await
+                .unwrap();
+            tokio::select! {
+                begun = client.batch_execute("BEGIN") => begun.unwrap(),
+                closed = &mut socket => panic!("{closed:?}"),
+            }
+            let mut connection =
+                AsyncPgConnection::try_from_client_and_connection(client, socket).await?;
+            connection.set_prepared_statement_cache_size(diesel::connection::CacheSize::Disabled);
+            connection.batch_execute("COMMIT").await.unwrap();
+            Ok(connection)
+        })
+    });
+    let manager = AsyncDieselConnectionManager::new_with_config(url, config);
+    let db = txn_diesel_async::Db::new(Pool::builder(manager).max_size(6).build().unwrap(), url);
+    Db::new(db.on_begin(|_| async { Ok(()) }))
+}
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL and PgBouncer; run scripts/test"]
@@ -18,7 +48,11 @@ async fn it_works_behind_pgbouncer() {
         println!("through {driver:?}");
         let store = Store::create(Dialect::Postgres).await;
         let pooler = Pooler::start_with(&store.url, 5, &[("server_round_robin", "1")]);
-        let world = World::through(store, driver, &pooler.url()).await;
+        let db = match driver {
+            Driver::DieselAsync => diesel_async_for_an_old_pooler(&pooler.url()),
+            _ => driver.open(&pooler.url(), 6).await,
+        };
+        let world = World::on(store, driver, db).await;
         run_sample(&world).await;
         world.store.destroy().await;
     }

@@ -89,7 +89,10 @@ impl World {
     }
 
     pub async fn through(store: Store, driver: Driver, url: &str) -> World {
-        let db = driver.open(url, 6).await;
+        World::on(store, driver, driver.open(url, 6).await).await
+    }
+
+    pub async fn on(store: Store, driver: Driver, db: Db) -> World {
         let outbox = Outbox::new("shop", &db);
         outbox.create_tables().await.unwrap();
         World {
