@@ -86,6 +86,9 @@ async fn with_no_transaction_the_guards_begins_one_on_the_connection_that_it_has
     assert_eq!(undone.await, Err(RollbackTransaction));
     assert_eq!(C::integers(&mut guard, session).await.unwrap(), first);
     insert(&mut guard, 3).await.unwrap();
+    let through_another =
+        guard.transaction(async |_| C::integers(&mut db.connection().await?, session).await);
+    assert_eq!(through_another.await.unwrap(), first);
 
     let mut other = db.connection().await.unwrap();
     assert_ne!(C::integers(&mut other, session).await.unwrap(), first);

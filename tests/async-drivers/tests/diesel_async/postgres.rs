@@ -1,6 +1,7 @@
 //! What is particular to PostgreSQL.
 
 use std::io::Write;
+use std::time::Duration;
 
 use diesel::dsl::sql;
 use diesel::expression::AsExpression;
@@ -9,7 +10,7 @@ use diesel::prelude::*;
 use diesel::query_builder::QueryId;
 use diesel::serialize::{self, IsNull, Output, ToSql, WriteTuple};
 use diesel::sql_types::{Array, BigInt, SqlType, Text};
-use diesel_async::{AsyncPgConnection, RunQueryDsl, SimpleAsyncConnection};
+use diesel_async::{AsyncConnectionCore, AsyncPgConnection, RunQueryDsl, SimpleAsyncConnection};
 use txn_conformance::Sql;
 use txn_core::ErrorKind;
 
@@ -143,4 +144,27 @@ async fn a_commit_after_the_idle_timeout_is_not_in_doubt() {
     });
     assert_eq!(kind_of(root.await), ErrorKind::Aborted);
     shop.close_with(&[]).await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+async fn a_stream_that_outlives_the_raw_connection_is_an_error_and_not_a_hang() {
+    let shop = Shop::<AsyncPgConnection>::open().await;
+    let write_behind_a_stream = async || {
+        let query = diesel::sql_query("SELECT repeat('x', 999) FROM generate_series(1, 20000)");
+        let mut raw = shop.db.raw_connection().await?;
+        let _unread = AsyncConnectionCore::load(&mut *raw, query).await?;
+        drop(raw);
+        insert(&mut shop.db.connection().await?, 1).await
+    };
+    let root = tokio::time::timeout(Duration::from_secs(30), required(write_behind_a_stream()));
+    let result = root.await.expect("it hangs");
+    assert!(
+        format!("{result:?}").contains("finish it first"),
+        "{result:?}"
+    );
+    let mut guard = shop.db.connection().await.unwrap();
+    insert(&mut guard, 2).await.unwrap();
+    drop(guard);
+    shop.close_with(&[2]).await;
 }

@@ -57,6 +57,27 @@ cases! {
         assert_eq!(lab.committed().await, [1]);
     }
 
+    async fn a_dropped_statement_never_runs_after_a_later_one(lab) {
+        lab.run("CREATE TABLE log (place SERIAL, id BIGINT); CREATE TABLE gate ()").await;
+        let proxy = Proxy::start(&lab.url);
+        let db = Db::new(pool(&proxy.url(), 1));
+        let later = "INSERT INTO log (id) VALUES (2)";
+        db.execute(later, &[]).await.unwrap();
+        lab.run("TRUNCATE log").await;
+        // Preparing it waits for the lock.
+        let dropped = "INSERT INTO log (id) SELECT count(*) + 1 FROM gate";
+        lab.run("BEGIN; LOCK gate").await;
+        let result = required(async {
+            tokio::select! {
+                _ = db.execute(dropped, &[]) => panic!("it passed the lock"),
+                () = until(async || proxy.sent().contains(dropped)) => {}
+            }
+            join!(biased; db.execute(later, &[]), lab.run("COMMIT")).0
+        });
+        result.await.unwrap();
+        assert_eq!(lab.integers("SELECT id FROM log ORDER BY place").await, [1, 2]);
+    }
+
     async fn many_joined_statements_share_one_fate(lab) {
         for commits in [false, true] {
             let result = required(async {

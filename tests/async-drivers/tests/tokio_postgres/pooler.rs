@@ -64,6 +64,14 @@ cases! {
         assert_eq!(row.get::<_, &str>(0), "calm");
     }
 
+    async fn a_refused_statement_works_once_its_column_has_a_built_in_type(lab) {
+        lab.run("CREATE TYPE mood AS ENUM ('calm'); CREATE TABLE diary (day mood)").await;
+        let db = behind(&lab.url);
+        assert_fails(db.query("SELECT day FROM diary", &[]).await, ErrorKind::Unsupported, "mood");
+        lab.run("ALTER TABLE diary ALTER day TYPE text").await;
+        assert!(db.query("SELECT day FROM diary", &[]).await.unwrap().is_empty());
+    }
+
     async fn a_handle_that_prepares_statements_is_told_the_remedy(lab) {
         let pooler = restless_pooler(lab).await;
         let db = Db::new(pool(&pooler.url(), 1));
