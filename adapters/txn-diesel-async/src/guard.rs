@@ -200,7 +200,13 @@ impl<C: DbConnection> AsyncConnection for ConnectionGuard<C> {
         let scope = Scope::new(Mode::Nested);
         async move {
             let innermost = self.nesting.innermost()?;
-            transaction::run(scope, innermost, async move { callback(self).await }).await
+            let body = async move {
+                if let Some(affinity) = &self.affinity {
+                    self.database.enlist_with(affinity).map_err(error::wrap)?;
+                }
+                callback(self).await
+            };
+            transaction::run(scope, innermost, body).await
         }
     }
 

@@ -93,6 +93,8 @@ impl Call<'_, '_> {
         else {
             return Ok(());
         };
+        // The schema may change to a type that works.
+        self.database.driver().shapes.lock().remove(self.sql);
         let message = format!(
             "tokio-postgres needs prepared statements to look up the type `{kind}`, and this handle \
              is without them; cast such a column with `::text`, and such a parameter with \

@@ -1,25 +1,17 @@
 //! A connection, and what is known of it.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use deadpool_postgres::{ClientWrapper, Object};
-use futures_util::future::{Either, select};
 use parking_lot::Mutex;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, SimpleQueryMessage, Statement};
-use txn_core::adapter::sleep;
 use txn_sql::CancelRequest;
 
 use crate::cache::{Cache, Shape};
 use crate::error::{Cause, Result};
 
-/// How long a connection may stay busy with what its borrower left behind.
-const LEFTOVER_LIMIT: Duration = Duration::from_secs(5);
-
-const BLOCKED: &str = "a row stream, a `COPY` or a statement from the connection guard was still \
-    under way after the guard was dropped; finish it first";
 const OUT_OF_STEP: &str = "the driver lost track of the server's answers, as it does after a \
     `COPY` that the server refuses at its start";
 
@@ -40,8 +32,7 @@ struct Shared {
     notes: Arc<Notes>,
     must_close: AtomicBool,
     was_lent: AtomicBool,
-    /// Why nothing more may be sent.
-    fault: OnceLock<&'static str>,
+    is_out_of_step: AtomicBool,
 }
 
 pub(crate) enum Source {
@@ -56,7 +47,7 @@ impl Link {
             notes,
             must_close: AtomicBool::new(false),
             was_lent: AtomicBool::new(false),
-            fault: OnceLock::new(),
+            is_out_of_step: AtomicBool::new(false),
         }))
     }
 
@@ -71,14 +62,11 @@ impl Link {
     /// The client, if its answers can be trusted.
     pub async fn ready(&self) -> Result<&Client> {
         if self.0.was_lent.swap(false, Ordering::AcqRel) {
-            let check = select(Box::pin(self.check_step()), Box::pin(sleep(LEFTOVER_LIMIT)));
-            if let Either::Right(_) = check.await {
-                self.condemn(BLOCKED);
-            }
+            Box::pin(self.check_step()).await;
         }
-        match self.0.fault.get() {
-            Some(fault) => Err(Cause::Unusable(fault).into()),
-            None => Ok(self.client()),
+        match self.0.is_out_of_step.load(Ordering::Acquire) {
+            true => Err(Cause::Unusable(OUT_OF_STEP).into()),
+            false => Ok(self.client()),
         }
     }
 
@@ -86,7 +74,7 @@ impl Link {
         &self.0.notes
     }
 
-    /// The driver's streams and sinks do not borrow their client, so they can outlive a guard.
+    /// A borrower's `COPY` can put the connection [out of step](Self::check_step).
     pub fn note_loan(&self) {
         self.0.was_lent.store(true, Ordering::Release);
     }
@@ -108,13 +96,9 @@ impl Link {
             Err(error) => error.code() == Some(&SqlState::IN_FAILED_SQL_TRANSACTION),
         };
         if !is_in_step && !self.client().is_closed() {
-            self.condemn(OUT_OF_STEP);
+            self.0.is_out_of_step.store(true, Ordering::Release);
+            self.close_after_use();
         }
-    }
-
-    fn condemn(&self, fault: &'static str) {
-        self.0.fault.get_or_init(|| fault);
-        self.close_after_use();
     }
 }
 

@@ -126,7 +126,7 @@ impl<D: Driver> Branch<D> {
                 dialect.effect(&error),
                 Effect::Conflict | Effect::Connection
             );
-            if is_fatal || unread.len() == MOST_UNREAD_ERRORS {
+            if is_fatal || turn.connection.is_none() || unread.len() == MOST_UNREAD_ERRORS {
                 break Answer::Lost(error);
             }
             unread.push(error);

@@ -13,6 +13,10 @@ use parking_lot::Mutex;
 pub struct Affinity(Arc<Mutex<Option<Arc<dyn Any + Send + Sync>>>>);
 
 impl Affinity {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.lock().is_none()
+    }
+
     /// One that does not suit is let go, or a full pool would wait for it in vain.
     pub(super) fn find_or_replace<S: Any + Send + Sync>(
         &self,

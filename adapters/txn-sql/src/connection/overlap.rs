@@ -55,6 +55,10 @@ impl<D: Driver> Session<D> {
         if state.overlapping.is_empty() || state.signals_on_their_way > 0 || state.is_lost() {
             return None;
         }
+        // The caller may be the code that dropped it, and it may not have been sent yet.
+        if (state.overlapping.iter()).any(|it| it.poll_abandoned().is_ready()) {
+            return None;
+        }
         let mut turn = self.turn_with(Some(D::overlap(state.connection.as_ref()?)?));
         state.overlapping.push(Arc::clone(job));
         drop(state);

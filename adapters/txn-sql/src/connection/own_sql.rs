@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::caller::Caller;
 use super::session::Session;
 use super::sweeper::sweep;
-use super::turn::Turn;
+use super::turn::{PATIENCE, Turn};
 use crate::dialect::{Identity, Row, query_only};
 use crate::driver::{Driver, Monitor};
-use crate::support::{SqlError, boxed, error, unique_number, until};
+use crate::support::{SqlError, boxed, error, unique_number, until, within};
 
 impl<D: Driver> Turn<D> {
     /// A connection that breaks is closed.
@@ -18,7 +18,14 @@ impl<D: Driver> Turn<D> {
         let may_go_unanswered = server.is_some_and(|it| it.drops_cancelled_scripts());
         let _watch =
             (may_go_unanswered && sql.contains(';')).then(|| self.session.watch_for_silence());
-        self.run_here(sql).await
+        if D::BLOCKING || !std::mem::take(&mut self.session.state.lock().may_have_leftovers) {
+            return self.run_here(sql).await;
+        }
+        let answer = boxed(|| within(PATIENCE, self.run_here(sql))).await;
+        answer.unwrap_or_else(|| {
+            self.close();
+            Err(D::wrap(error::left_running()))
+        })
     }
 
     /// [`run`](Self::run), for a caller that only looks at the error.

@@ -37,6 +37,8 @@ pub(crate) struct SessionState<C> {
     /// What marks its autocommitted work instead, and the SQL that takes that back.
     pub(super) name: Option<(Mark, String)>,
     pub(super) query_only: bool,
+    /// It was lent by a driver that pipelines, whose streams can outlive the guard and block it.
+    pub(super) may_have_leftovers: bool,
     /// Changes whenever what is running does, so that a late signal can see that it is late.
     pub(super) epoch: u64,
     /// Nothing new may be sent until these have landed.
@@ -102,6 +104,7 @@ impl<D: Driver> Session<D> {
                 mark: None,
                 name: None,
                 query_only: false,
+                may_have_leftovers: false,
                 epoch: 0,
                 signals_on_their_way: 0,
                 cancel_reason: None,

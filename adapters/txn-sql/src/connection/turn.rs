@@ -15,7 +15,7 @@ use crate::driver::Driver;
 use crate::support::{Control, boxed, error, within};
 
 /// How long to wait for user code to give the connection back. It may be waiting for us.
-const PATIENCE: Duration = Duration::from_secs(5);
+pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 /// How long a connection that was left in mid-exchange stays open while its session is ended.
 const FAREWELL_LIMIT: Duration = Duration::from_secs(1);
 
@@ -185,6 +185,7 @@ impl<D: Driver> Turn<D> {
             guards,
         });
         state.connection = self.connection.as_ref().and_then(D::share);
+        state.may_have_leftovers = self.connection.as_ref().and_then(D::overlap).is_some();
         drop(state);
         self.session.changed.notify(usize::MAX);
     }

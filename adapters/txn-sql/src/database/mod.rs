@@ -16,7 +16,7 @@ use txn_core::{Error, Transaction};
 
 pub use self::any::{AnyDatabase, Handle};
 use self::route::Route;
-use crate::connection::{Caller, Pool};
+use crate::connection::{Affinity, Caller, Pool};
 use crate::driver::Driver;
 use crate::sandbox::{TestOrigin, stand_in};
 
@@ -160,6 +160,18 @@ impl<D: Driver> Database<D> {
             .route
             .branch(transaction, &Caller::current())
             .map(drop)
+    }
+
+    /// Has the current transaction use the connection that `affinity` keeps, whoever sends its first
+    /// statement. It does nothing if the transaction has a connection here already.
+    pub fn enlist_with(&self, affinity: &Affinity) -> Result<(), Error> {
+        let caller = self.adopt(Caller::current().with_affinity(Some(affinity.clone())));
+        match (&caller.transaction, self.sandbox_of(&caller)?) {
+            (Some(transaction), None) if !affinity.is_empty() => {
+                self.0.route.branch(transaction, &caller).map(drop)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Puts the caller in the sandbox that the handle is tied to, if any.

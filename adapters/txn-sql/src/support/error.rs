@@ -72,6 +72,13 @@ pub(crate) fn still_lent() -> Error {
     )
 }
 
+pub(crate) fn left_running() -> Error {
+    misuse(
+        "a row stream, a `COPY` or a statement from the borrowed connection was still under way \
+         after its guard was dropped; finish it first",
+    )
+}
+
 pub(crate) fn ended() -> Error {
     Error::new(
         ErrorKind::Ended,
