@@ -243,13 +243,14 @@ async fn a_lock_on_the_row_delays_a_claim_and_a_failure_but_loses_neither(world:
         let locker = locker.open_async().unwrap();
         let touch = world.db.run("UPDATE txn_outbox SET sent = sent + 1");
         locker.enter_async(touch).await.unwrap();
-        async move {
-            sleep(SOON * 10).await;
-            locker.rollback_async().await;
-        }
+        locker
+    };
+    let unlock = async |locker: txn_core::OpenTransaction| {
+        sleep(SOON * 10).await;
+        locker.rollback_async().await;
     };
     world.send([job(1)]).await;
-    let (gate, unlock) = (Gate::new(), lock().await);
+    let (gate, locker) = (Gate::new(), lock().await);
     let held = gate.handler();
     let relay = world.relay(move |job| {
         let waiting = held(job);
@@ -261,12 +262,12 @@ async fn a_lock_on_the_row_delays_a_claim_and_a_failure_but_loses_neither(world:
         .start()
         .await
         .unwrap();
-    unlock.await;
+    unlock(locker).await;
     gate.arrivals.reaches(1).await;
 
-    let unlock = lock().await;
+    let locker = lock().await;
     gate.open();
-    unlock.await;
+    unlock(locker).await;
     let parked = world.until_listed(State::Parked, 1).await.remove(0);
     assert_eq!(
         (parked.attempts, parked.error.as_deref()),
