@@ -14,6 +14,7 @@ pub use crate::support::executor::block_on;
 pub use crate::support::report::report;
 pub use crate::support::timer::{Alarm, Sleep, sleep};
 use crate::support::{Error, Site, TransactionId, id};
+pub use crate::two_phase::catch_up::{Laggards, catch_up};
 
 /// The innermost scope around the calling code, with or without a transaction.
 pub fn current_scope() -> Option<Site> {

@@ -55,6 +55,9 @@ pub async fn run(program: &Path, layout: Layout, kills: usize, seed: u64) -> Cou
         .await
         .unwrap();
 
+    let index = "CREATE INDEX applied_n ON applied (n)";
+    target.outsider.run(index).await.unwrap();
+
     let drivers = Driver::all_for(layout.0);
     let spawn = |random: &mut fastrand::Rng, sends: bool| {
         let job = Job {

@@ -98,6 +98,8 @@ impl Job {
             .relay()
             .on_async(move |step| apply(target.clone(), step)))
         .concurrency(4)
+        // Unlike a stricter level, it would not notice that it has missed a prepared row.
+        .isolation(Isolation::ReadCommitted)
         .max_attempts(self.max_attempts)
         .back_off(Duration::from_millis(10), Duration::from_millis(200))
         .poll_interval(Duration::from_millis(50))
@@ -125,8 +127,13 @@ async fn apply(db: Db, step: Step) -> Result<(), Error> {
     }
     // Long enough for kills, and poison, to meet running handlers.
     tokio::time::sleep(Duration::from_millis(3)).await;
-    db.run(format!("INSERT INTO applied (n) VALUES ({})", step.n))
-        .await
+    // A step that cannot see the one before it leaves no row, and so fails the audit.
+    let n = step.n;
+    let sql = match step.key.filter(|_| n % SPAN != 0) {
+        Some(_) => format!("INSERT INTO applied (n) SELECT n + 1 FROM applied WHERE n = {n} - 1"),
+        None => format!("INSERT INTO applied (n) VALUES ({n})"),
+    };
+    db.run(sql).await
 }
 
 async fn keep_sending(db: Db, outbox: Outbox, mut random: fastrand::Rng) {

@@ -19,6 +19,7 @@
 // through `state::Promotion`.
 mod background;
 mod builder;
+pub(crate) mod catch_up;
 pub(crate) mod coordinator;
 mod plan;
 mod promotion;

@@ -210,8 +210,10 @@ impl<'a> Pass<'a> {
         manager: &'a Manager,
         branches: &[(&Decision, Option<u64>)],
     ) -> Option<HashMap<TransactionId, Standing>> {
-        let prepared = prepared_on(self.registry, manager, &self.list(manager)?);
-        let prepared = prepared.into_iter().map(|id| (id, Standing::Commit));
+        let prepared = ours_among(self.registry, manager, &self.list(manager)?);
+        let prepared = prepared
+            .iter()
+            .map(|id| (id.transaction(), Standing::Commit));
         let mut unfinished: HashMap<_, _> = prepared.collect();
         let (transactions, receipts): (Vec<_>, Vec<_>) = (branches.iter())
             .filter(|(decision, _)| !unfinished.contains_key(&decision.transaction))
@@ -297,18 +299,16 @@ pub(super) fn forget(registry: &Registry, transaction: TransactionId) -> Result<
         Error::new(ErrorKind::Misuse, message)
     };
     for holder in registry.managers.iter().filter(|it| it.can_hold()) {
-        // Without its last digit, the id sorts just before itself and at most 31 neighbours.
-        let text = transaction.to_string();
-        let page = read_page(registry, holder, &text[..text.len() - 1])?;
-        let mut decisions = page.iter().filter_map(|stored| stored.read(&registry.name));
-        let Some(decision) = decisions.find(|decision| decision.transaction == transaction) else {
+        let stored = find_decision(registry, holder, transaction)?;
+        let Some(decision) = stored.and_then(|it| it.read(&registry.name)) else {
             continue;
         };
         for branch in &decision.branches {
             let manager = registry.named(&branch.resource);
             let manager =
                 manager.ok_or_else(|| refusal("it names a resource that is not registered"))?;
-            let is_listed = prepared_on(registry, manager, &list(manager)?).contains(&transaction);
+            let is_listed =
+                (branches_on(registry, manager)?.iter()).any(|it| it.transaction() == transaction);
             let fates = branch.receipt.map(|it| manager.fates(&[it])).transpose()?;
             if is_listed || fates.is_some_and(|it| it.contains(&Fate::Unfinished)) {
                 return Err(refusal("a branch is still prepared; run `recover` first"));
@@ -319,9 +319,25 @@ pub(super) fn forget(registry: &Registry, transaction: TransactionId) -> Result<
     Err(refusal("no registered database holds its decision"))
 }
 
-fn prepared_on(registry: &Registry, manager: &Manager, listed: &[String]) -> Vec<TransactionId> {
+/// A plain read, which does not wait for a decision that is being committed.
+pub(super) fn find_decision(
+    registry: &Registry,
+    holder: &Manager,
+    transaction: TransactionId,
+) -> Result<Option<StoredDecision>, Error> {
+    // Without its last digit, the id sorts just before itself and at most 31 neighbours.
+    let text = transaction.to_string();
+    let page = read_page(registry, holder, &text[..text.len() - 1])?;
+    Ok(page.into_iter().find(|it| it.transaction == text))
+}
+
+pub(super) fn branches_on(registry: &Registry, manager: &Manager) -> Result<Vec<BranchId>, Error> {
+    Ok(ours_among(registry, manager, &list(manager)?))
+}
+
+fn ours_among(registry: &Registry, manager: &Manager, listed: &[String]) -> Vec<BranchId> {
     let ours = |text: &String| match BranchId::read(text, &registry.name) {
-        Listed::Ours(id) if id.resource() == manager.name => Some(id.transaction()),
+        Listed::Ours(id) if id.resource() == manager.name => Some(id),
         _ => None,
     };
     listed.iter().filter_map(ours).collect()

@@ -8,9 +8,9 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use txn_core::adapter::{observe_attempt, provide_async, report};
 use txn_core::observer::AttemptOutcome;
-use txn_core::{Error, ErrorKind};
+use txn_core::{Error, ErrorKind, Transaction};
 
-use super::shared::{Phase, Settings, Shared, Trouble, unless};
+use super::shared::{CatchUp, Phase, Settings, Shared, Trouble, unless};
 use crate::message::Delivery;
 use crate::table::{Claim, Release};
 
@@ -18,13 +18,25 @@ use crate::table::{Claim, Release};
 const CONFLICT_RETRIES: u32 = 5;
 
 impl Shared {
-    /// Runs the handler in a transaction that also removes the message, and records how that ended.
-    pub(super) async fn attempt(&self, claim: &Claim) -> Result<(), Error> {
+    /// Runs the handler, and records how that ended.
+    pub(super) async fn attempt(&self, claim: &Claim, catch_up: CatchUp) -> Result<(), Error> {
+        let result = self.handle(claim, catch_up).await;
+        match &result {
+            Ok(()) => self.observe(claim, AttemptOutcome::Handled),
+            Err(failure) => self.record_failure(claim, failure).await,
+        }
+        result
+    }
+
+    /// Runs the handler in a transaction that also removes the message.
+    async fn handle(&self, claim: &Claim, catch_up: CatchUp) -> Result<(), Error> {
+        let laggards = self.unless_dropped(catch_up).await?;
         let has_committed = Arc::new(AtomicBool::new(false));
         let body = || async {
             self.call_handler(claim).await?;
             // Last, so that a handler holds no connection or lock before its own first statement.
             self.table.remove(claim).await?;
+            laggards.check(&Transaction::require()?)?;
             let has_committed = Arc::clone(&has_committed);
             txn_core::after_commit(move || has_committed.store(true, Ordering::Relaxed));
             Ok::<_, Error>(())
@@ -34,16 +46,25 @@ impl Shared {
             attempt: claim.attempt,
         };
         let scope = self.settings.scope.retry(CONFLICT_RETRIES);
-        let failure = match provide_async(delivery, scope.run_async(body)).await {
-            _ if has_committed.load(Ordering::Relaxed) => {
-                self.observe(claim, AttemptOutcome::Handled);
-                return Ok(());
-            }
-            Ok(()) => Error::new(ErrorKind::Aborted, "the handler called `set_abort`"),
-            Err(error) => error,
+        match provide_async(delivery, scope.run_async(body)).await {
+            _ if has_committed.load(Ordering::Relaxed) => Ok(()),
+            Ok(()) => Err(Error::new(
+                ErrorKind::Aborted,
+                "the handler called `set_abort`",
+            )),
+            failure => failure,
+        }
+    }
+
+    async fn unless_dropped<W: Future>(&self, work: W) -> Result<W::Output, Error> {
+        let dropped = self.until(|it| it.phase >= Phase::Dropped);
+        let reason = || {
+            Error::new(
+                ErrorKind::Aborted,
+                "the relay was dropped while the handler ran",
+            )
         };
-        self.record_failure(claim, &failure).await;
-        Err(failure)
+        unless(dropped, work).await.ok_or_else(reason)
     }
 
     async fn call_handler(&self, claim: &Claim) -> Result<(), Error> {
@@ -53,16 +74,17 @@ impl Shared {
                 None => Err("the relay has no handler for it".to_owned()),
             }
         };
-        let dropped = self.until(|it| it.phase >= Phase::Dropped);
-        let reason = match unless(dropped, AssertUnwindSafe(handling).catch_unwind()).await {
-            Some(Ok(Ok(()))) => return Ok(()),
-            Some(Ok(Err(reason))) => reason,
-            Some(Err(panic)) => {
+        let reason = match self
+            .unless_dropped(AssertUnwindSafe(handling).catch_unwind())
+            .await?
+        {
+            Ok(Ok(())) => return Ok(()),
+            Ok(Err(reason)) => reason,
+            Err(panic) => {
                 let text = (panic.downcast_ref::<&str>().copied())
                     .or_else(|| panic.downcast_ref::<String>().map(String::as_str));
                 format!("the handler panicked: {}", text.unwrap_or("no message"))
             }
-            None => "the relay was dropped while the handler ran".to_owned(),
         };
         Err(Error::new(ErrorKind::Aborted, reason))
     }

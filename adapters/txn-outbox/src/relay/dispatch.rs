@@ -150,7 +150,7 @@ impl Shared {
     /// What it fails to give back is taken over when the lease ends.
     async fn give_back(&self) {
         let unused = std::mem::take(&mut self.state.lock().queue);
-        for claim in &unused {
+        for (claim, _) in &unused {
             if let Err(cause) = self.table.release(claim, Release::Unused).await {
                 return self.report(Trouble::OfRelay, "could not give messages back", cause);
             }
@@ -174,8 +174,9 @@ impl Shared {
         loop {
             let Haul { claims, rest, .. } = self.claim(TEST_BATCH, lap).await?;
             is_fruitless &= claims.is_empty();
+            let catch_up = self.catch_up();
             for claim in claims {
-                let Err(cause) = self.attempt(&claim).await else {
+                let Err(cause) = self.attempt(&claim, catch_up.clone()).await else {
                     handled += 1;
                     continue;
                 };

@@ -5,9 +5,9 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::future::{Either, select};
+use futures_util::future::{self, Either, FutureExt, select};
 use parking_lot::Mutex;
-use txn_core::adapter::{report, sleep};
+use txn_core::adapter::{Laggards, catch_up, report, sleep};
 use txn_core::participant::BoxFuture;
 use txn_core::testing::Sandbox;
 use txn_core::{Error, Scope};
@@ -21,6 +21,10 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Decodes a body and handles it. The error is the reason that is stored.
 pub(super) type Handler = Box<dyn Fn(&str) -> BoxFuture<'static, Result<(), String>> + Send + Sync>;
+
+/// The wait of the messages that were claimed together, until their senders' work and that of their
+/// keys' earlier messages shows in the coordinator's other databases.
+pub(super) type CatchUp = future::Shared<BoxFuture<'static, Laggards>>;
 
 pub(super) struct Settings {
     pub handlers: BTreeMap<&'static str, Handler>,
@@ -47,7 +51,7 @@ pub(super) struct Shared {
 #[derive(Default)]
 pub(super) struct State {
     pub phase: Phase,
-    pub queue: VecDeque<Claim>,
+    pub queue: VecDeque<(Claim, CatchUp)>,
     /// The messages that are queued or running, and whether each is a suspect.
     pub held: BTreeMap<i64, bool>,
     pub workers: usize,
@@ -113,6 +117,18 @@ impl Shared {
             Some(sandbox) => self.runtime.spawn(blocks, sandbox.enter_async(work)),
             None => self.runtime.spawn(blocks, work),
         }
+    }
+
+    /// For messages that have just been claimed. A sandbox prepares nothing.
+    pub fn catch_up(&self) -> CatchUp {
+        let resource = (self.sandbox.is_none()).then(|| self.table.database.resource().clone());
+        let wait = async move {
+            match resource {
+                Some(resource) => catch_up(&resource).await,
+                None => Laggards::default(),
+            }
+        };
+        wait.boxed().shared()
     }
 
     /// Reports each sort of trouble at most once a minute, since an outage repeats it without end.

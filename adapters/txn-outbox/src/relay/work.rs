@@ -3,14 +3,15 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::shared::{Phase, Shared};
+use super::shared::{CatchUp, Phase, Shared};
 use crate::table::Claim;
 
 impl Shared {
     pub(super) fn enqueue(self: &Arc<Self>, claims: Vec<Claim>) {
+        let catch_up = self.catch_up();
         let mut state = self.state.lock();
         (state.held).extend(claims.iter().map(|it| (it.id, it.is_suspect())));
-        state.queue.extend(claims);
+        (state.queue).extend(claims.into_iter().map(|it| (it, catch_up.clone())));
         let more = (self.settings.concurrency - state.workers).min(state.queue.len());
         state.workers += more;
         drop(state);
@@ -33,9 +34,9 @@ struct Worker {
 
 impl Worker {
     async fn work(mut self) {
-        while let Some(claim) = self.next() {
+        while let Some((claim, catch_up)) = self.next() {
             let started = Instant::now();
-            let is_handled = self.relay.attempt(&claim).await.is_ok();
+            let is_handled = self.relay.attempt(&claim, catch_up).await.is_ok();
             let mut state = self.relay.state.lock();
             let time = started.elapsed();
             state.pace = Some(state.pace.map_or(time, |it| (it * 7 + time) / 8));
@@ -50,11 +51,11 @@ impl Worker {
     }
 
     /// It stops being counted under the same lock, or a message queued meanwhile would get no worker.
-    fn next(&mut self) -> Option<Claim> {
+    fn next(&mut self) -> Option<(Claim, CatchUp)> {
         let mut state = self.relay.state.lock();
         let is_running = state.phase == Phase::Running;
         let claim = is_running.then(|| state.queue.pop_front()).flatten();
-        self.running = claim.as_ref().map(|it| it.id);
+        self.running = claim.as_ref().map(|it| it.0.id);
         self.is_counted = claim.is_some();
         state.workers -= usize::from(claim.is_none());
         claim

@@ -8,7 +8,7 @@ use txn_outbox_tests::{Driver, Store};
 use txn_sql::Dialect;
 
 use crate::support::{Job, Log, NEVER, World, job};
-use crate::{claims, failures, order, relays, sandbox, sending};
+use crate::{claims, failures, order, relays, sandbox, sending, two_databases};
 
 /// The cases that between them send each kind of statement.
 pub async fn run_sample(world: &World) {
@@ -38,7 +38,8 @@ async fn through_each_other_adapter(dialect: Dialect) {
         let world = World::through(store, driver, &url).await;
         run_sample(&world).await;
         if dialect != Dialect::Sqlite {
-            relays::a_second_database_commits_with_the_message(&world, Dialect::Postgres).await;
+            two_databases::a_second_database_commits_with_the_message(&world, Dialect::Postgres)
+                .await;
         }
         world.store.destroy().await;
     }

@@ -16,3 +16,4 @@ mod order;
 mod relays;
 mod sandbox;
 mod sending;
+mod two_databases;

@@ -1,10 +1,8 @@
 //! Starting, waking and stopping relays.
 
 use futures_util::future::join_all;
-use txn_core::{Coordinator, Error, ErrorKind, Scope};
+use txn_core::{Error, ErrorKind};
 use txn_outbox::{Outbox, State};
-use txn_outbox_tests::Store;
-use txn_sql::Dialect;
 
 use crate::support::{Gate, Job, NEVER, SOON, World, apply, job, keyed, relay, sorted};
 
@@ -141,52 +139,5 @@ async fn bad_settings_are_refused(world: &World) {
         let error = relay.start().await.unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Misuse);
         assert!(error.to_string().contains(words), "{error}");
-    }
-}
-
-/// The sender is promoted too, which `NOTIFY` would rule out.
-pub async fn a_second_database_commits_with_the_message(world: &World, other: Dialect) {
-    let other = Store::create(other).await;
-    let db = txn_outbox_tests::Driver::Sqlx.open(&other.url, 4).await;
-    let build = || relay(&db, &world.outbox, async |_| Ok(())).poll_interval(NEVER);
-    world.send([job(1)]).await;
-    let refusal = build().run_waiting().await.unwrap_err();
-    assert_eq!(refusal.kind(), ErrorKind::CannotPromote, "{refusal}");
-    assert_eq!(
-        (other.applied().await, world.store.messages().await),
-        (vec![], 1)
-    );
-
-    let coordinator = Coordinator::builder(txn_test_servers::unique_name("outbox"))
-        .resource("outbox", &*world.db.recoverable)
-        .resource("other", &*db.recoverable);
-    let coordinator = coordinator.start().await.unwrap();
-    assert_eq!(build().run_waiting().await.unwrap(), 1);
-    let relay = build().start().await.unwrap();
-    let both = async {
-        apply(&db, 2).await?;
-        world.outbox.send_async(&job(3)).await
-    };
-    Scope::default().run_async(both).await.unwrap();
-    world.drained_to(0).await;
-    relay.shutdown().await.unwrap();
-    assert_eq!(other.applied().await, [1, 2, 3]);
-    drop(coordinator);
-    other.destroy().await;
-}
-
-#[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
-async fn handlers_and_senders_can_use_two_databases() {
-    use Dialect::{MySql, Postgres, Sqlite};
-    for (home, other) in [
-        (Postgres, MySql),
-        (MySql, Postgres),
-        (Sqlite, Postgres),
-        (Postgres, Sqlite),
-    ] {
-        let world = World::new(Store::create(home).await).await;
-        a_second_database_commits_with_the_message(&world, other).await;
-        world.store.destroy().await;
     }
 }
