@@ -1,10 +1,14 @@
 //! One try at a statement, on the connection that it was given.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
+use futures_util::future::{Either, select};
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, RowStream, Statement};
+use txn_core::adapter::sleep;
 use txn_sql::{Database, Lease};
 
 use crate::cache::Shape;
@@ -15,6 +19,7 @@ use crate::parameters::Encoded;
 
 /// The classes of error that a statement prepared for an older schema can give.
 const MAY_BE_OUT_OF_DATE: [&str; 3] = ["0A", "42", "XX"];
+const DOUBT_AFTER: Duration = Duration::from_secs(1);
 
 pub(crate) struct Attempt {
     pub database: Database<Postgres>,
@@ -67,9 +72,18 @@ impl Attempt {
         self.values.as_deref().unwrap_or_default()
     }
 
+    /// If a column's type is no longer built in, the driver looks that up behind the statement's rows,
+    /// and never gets past many. So a long wait has the next call learn the shape again.
     async fn send_unnamed(&self, client: &Client, shape: &Shape) -> Result<RowStream> {
         let typed = Vec::from_iter(self.values().iter().zip(shape.parameters.clone()));
-        Ok(client.query_typed_raw(&self.sql, typed).await?)
+        let sending = pin!(client.query_typed_raw(&self.sql, typed));
+        Ok(match select(sending, sleep(DOUBT_AFTER)).await {
+            Either::Left((answer, _)) => answer?,
+            Either::Right(((), sending)) => {
+                self.database.driver().shapes.lock().remove(&self.sql);
+                sending.await?
+            }
+        })
     }
 
     async fn prepare(&self, link: &Link) -> Result<Statement> {

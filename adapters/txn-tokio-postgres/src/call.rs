@@ -19,6 +19,9 @@ use crate::parameters::Encoded;
 /// Enough to find a statement stale, to learn, to learn again after a further change, and to run.
 const MOST_ATTEMPTS: usize = 4;
 
+const FAILED_LOOKUP: &str = "the statement has run, but one of its columns now has a type that \
+    cannot be looked up without prepared statements; cast that column with `::text`";
+
 pub(crate) struct Call<'db, 'sql> {
     pub database: &'db Database<Postgres>,
     pub sql: &'sql str,
@@ -57,6 +60,7 @@ impl Call<'_, '_> {
             };
             // Learning names a statement, which has to be closed before a pooler moves us on.
             let needs_transaction = shape.is_none() && !self.names_statements;
+            let runs_unnamed = shape.is_some() && !self.names_statements;
             let attempt = Attempt {
                 database: database.clone(),
                 sql: (shape.as_ref()).map_or_else(|| sql.into(), |it| Arc::clone(&it.sql)),
@@ -76,6 +80,10 @@ impl Call<'_, '_> {
                 Ok(first) => return Ok((first, running)),
                 Err(error) => error,
             };
+            if runs_unnamed && error.is_of_a_type_lookup(sql) {
+                let kind = made_in.map_or(ErrorKind::InDoubt, |_| ErrorKind::Unsupported);
+                return Err(error.advised(txn_core::Error::new(kind, FAILED_LOOKUP)));
+            }
             attempts_left -= 1;
             shape = error.learned_shape().cloned();
             let may_repeat = shape.is_some() || made_in.is_none() && error.is_stale_statement();

@@ -133,6 +133,21 @@ impl Error {
         })
     }
 
+    /// Whether it is about a statement that the driver has named, as `s7`, and `sql` has not.
+    pub(crate) fn is_of_a_type_lookup(&self, sql: &str) -> bool {
+        let is_drivers = |word: &str| {
+            let number = word.strip_prefix('s').map(str::parse::<u64>);
+            matches!(number, Some(Ok(_))) && !sql.contains(word)
+        };
+        let own = self.as_db_error().filter(|it| it.where_().is_none());
+        own.filter(|it| is_from_pooler(it.code()))
+            .is_some_and(|it| {
+                it.message()
+                    .split(|c: char| !c.is_ascii_alphanumeric())
+                    .any(is_drivers)
+            })
+    }
+
     pub(crate) fn describe(&self) -> SqlError {
         match (self.as_db_error(), &*self.cause) {
             (Some(error), _) => describe_answer(error),
@@ -141,6 +156,11 @@ impl Error {
             _ => SqlError::client(self),
         }
     }
+}
+
+/// A named statement is missing, or is there already.
+fn is_from_pooler(code: &SqlState) -> bool {
+    matches!(code.code(), "26000" | "42P05")
 }
 
 fn describe_answer(error: &DbError) -> SqlError {
@@ -164,7 +184,6 @@ fn with_cause(error: &tokio_postgres::Error) -> String {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let is_from_pooler = |code: &SqlState| matches!(code.code(), "26000" | "42P05");
         match &self.advice {
             Some(advice) => write!(f, "{} ({advice})", self.cause),
             None if self.code().is_some_and(is_from_pooler) => {

@@ -1,5 +1,7 @@
 //! Behind a PgBouncer that has no prepared statements.
 
+use std::time::Duration;
+
 use futures_util::future::try_join_all;
 use txn_test_servers::{Pooler, Proxy};
 
@@ -70,6 +72,34 @@ cases! {
         assert_fails(db.query("SELECT day FROM diary", &[]).await, ErrorKind::Unsupported, "mood");
         lab.run("ALTER TABLE diary ALTER day TYPE text").await;
         assert!(db.query("SELECT day FROM diary", &[]).await.unwrap().is_empty());
+    }
+
+    async fn a_write_that_ran_before_its_new_column_was_refused_is_in_doubt(lab) {
+        lab.run("CREATE TYPE mood AS ENUM ('calm'); CREATE TYPE sky AS ENUM ('clear')").await;
+        let own = pool(&lab.url, 1);
+        let db = Db::new(own.clone()).without_prepared_statements();
+        let sql = "INSERT INTO item (id) VALUES ($1) RETURNING *";
+        db.query(sql, &[&1_i64]).await.unwrap();
+        // As a pooler would, this takes away the driver's statement for looking up types.
+        let client = own.get().await.unwrap();
+        client.query("SELECT 'clear'::sky", &[]).await.unwrap();
+        client.batch_execute("DEALLOCATE ALL").await.unwrap();
+        drop(client);
+
+        lab.run("ALTER TABLE item ADD day mood").await;
+        assert_fails(db.query(sql, &[&2_i64]).await, ErrorKind::InDoubt, "has run");
+        assert_fails(db.query(sql, &[&3_i64]).await, ErrorKind::Unsupported, "mood");
+        assert_eq!(lab.committed().await, [1, 2]);
+    }
+
+    async fn a_large_result_with_a_new_column_of_such_a_type_does_not_hang_later_calls(lab) {
+        let db = Db::new(pool(&lab.url, 2)).without_prepared_statements();
+        let sql = "SELECT item.* FROM item, generate_series(1, 100000)";
+        db.query(sql, &[]).await.unwrap();
+        lab.run("CREATE TYPE mood AS ENUM ('calm'); ALTER TABLE item ADD day mood; INSERT INTO item (id) VALUES (1)").await;
+        let timed = || Scope::default().timeout(Duration::from_secs(3)).run_async(db.query(sql, &[]));
+        assert_fails(timed().await.map(drop), ErrorKind::TimedOut, "");
+        assert_fails(timed().await.map(drop), ErrorKind::Unsupported, "mood");
     }
 
     async fn a_handle_that_prepares_statements_is_told_the_remedy(lab) {
