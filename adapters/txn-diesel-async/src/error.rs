@@ -25,7 +25,8 @@ pub(crate) fn cut_short() -> DieselError {
 pub(crate) fn unfinished_transaction() -> Error {
     Error::new(
         ErrorKind::Misuse,
-        "a Diesel transaction was left unfinished on the connection, as by a dropped future; end it \
-         before the guard is dropped, or use a `nested` scope",
+        "a Diesel transaction was left unfinished on the connection, as by a dropped future, and \
+         takes the guard's later queries with it; end it before the guard is dropped, or use a \
+         `nested` scope",
     )
 }

@@ -101,8 +101,9 @@ impl Drop for Nesting {
     fn drop(&mut self) {
         while let Some(Opened { own, outer }) = self.open.pop() {
             drop(own);
-            if let Some(outer) = outer {
-                outer.abort_scope(error::unfinished_transaction());
+            match outer {
+                Some(outer) => outer.abort_scope(error::unfinished_transaction()),
+                None => adapter::report(&error::unfinished_transaction()),
             }
         }
     }

@@ -8,6 +8,7 @@ use diesel::result::Error::RollbackTransaction;
 use diesel_async::{AsyncConnection, RunQueryDsl, SimpleAsyncConnection, TransactionManager};
 use futures_util::TryStreamExt;
 use txn_conformance::Sql;
+use txn_core::observer::{Observer, add_observer};
 use txn_core::{ErrorKind, Scope, transactional};
 use txn_diesel_async::{ConnectionGuard, Db};
 use txn_test_servers::Kind;
@@ -21,6 +22,7 @@ on_both_servers!(
     with_no_transaction_the_guards_begins_one_on_the_connection_that_it_has,
     the_transaction_manager_nests_by_hand,
     a_savepoint_left_open_by_hand_dooms_the_transaction,
+    a_transaction_left_open_by_hand_is_undone_and_reported,
     a_guard_that_outlives_its_transaction_commits_nothing,
     the_raw_connections_transaction_nests,
     a_savepoint_left_open_on_the_raw_connection_dooms_the_transaction,
@@ -130,6 +132,25 @@ async fn a_savepoint_left_open_by_hand_dooms_the_transaction<C: Tested>() {
         format!("{error:?}").contains("left unfinished"),
         "{error:?}"
     );
+    shop.close_with(&[]).await;
+}
+
+async fn a_transaction_left_open_by_hand_is_undone_and_reported<C: Tested>() {
+    struct Reports(std::sync::mpsc::Sender<String>);
+
+    impl Observer for Reports {
+        fn error(&self, error: &txn_core::Error) -> bool {
+            self.0.send(error.to_string()).is_ok()
+        }
+    }
+
+    let (shop, (sender, reports)) = (Shop::<C>::open().await, std::sync::mpsc::channel());
+    add_observer(Reports(sender));
+    let mut guard = shop.db.connection().await.unwrap();
+    Manager::<C>::begin_transaction(&mut guard).await.unwrap();
+    insert(&mut guard, 1).await.unwrap();
+    drop(guard);
+    assert!(reports.try_iter().any(|it| it.contains("left unfinished")));
     shop.close_with(&[]).await;
 }
 
