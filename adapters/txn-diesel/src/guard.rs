@@ -61,6 +61,20 @@ impl<C: DbConnection> ConnectionGuard<C> {
         (self.lease.announce(sql)).map_err(|error| self.monitor().amend::<Diesel<C>>(error))
     }
 
+    /// The raw connection must be given `query` next. Diesel reports its start before anything can fail.
+    fn admit_query<T: QueryFragment<C::Backend> + QueryId>(
+        &mut self,
+        query: &T,
+    ) -> QueryResult<()> {
+        let sql = C::sql_of(query);
+        // One that its type spells out comes from the DSL, and cannot be `COMMIT`.
+        self.admit(if T::HAS_STATIC_QUERY_ID { "" } else { &sql })?;
+        if let Some(watcher) = Watcher::of::<C>(self) {
+            watcher.upcoming = Some(sql);
+        }
+        Ok(())
+    }
+
     fn send<T>(
         &mut self,
         sql: &str,
@@ -68,14 +82,6 @@ impl<C: DbConnection> ConnectionGuard<C> {
     ) -> QueryResult<T> {
         self.admit(sql)?;
         statement(self).map_err(|error| self.monitor().amend::<Diesel<C>>(error))
-    }
-}
-
-/// The text of a query that could be `COMMIT`. One that its type spells out comes from the DSL.
-fn free_text<C: DbConnection, T: QueryFragment<C::Backend> + QueryId>(query: &T) -> String {
-    match T::HAS_STATIC_QUERY_ID {
-        true => String::new(),
-        false => C::sql_of(query),
     }
 }
 
@@ -144,8 +150,9 @@ impl<C: DbConnection> Connection for ConnectionGuard<C> {
     where
         T: QueryFragment<C::Backend> + QueryId,
     {
-        let sql = free_text::<C, T>(source);
-        self.send(&sql, |raw| raw.execute_returning_count(source))
+        self.admit_query(source)?;
+        let count = C::execute_returning_count(self, source);
+        count.map_err(|error| self.monitor().amend::<Diesel<C>>(error))
     }
 
     fn transaction_state(&mut self) -> &mut AnsiTransactionManager {
@@ -180,7 +187,7 @@ impl<B, C: DbConnection + LoadConnection<B>> LoadConnection<B> for ConnectionGua
         T: Query + QueryFragment<Self::Backend> + QueryId + 'query,
         Self::Backend: QueryMetadata<T::SqlType>,
     {
-        self.admit(&free_text::<C, T>(&source))?;
+        self.admit_query(&source)?;
         let monitor = Arc::clone(self.monitor());
         match <C as LoadConnection<B>>::load(self, source) {
             Ok(rows) => Ok(Cursor {

@@ -13,6 +13,8 @@ pub(crate) struct Watcher {
     pub monitor: Arc<Monitor>,
     /// The application's own instrumentation.
     pub next: Option<Box<dyn Instrumentation>>,
+    /// The text of the statement that is about to start, if the guard has built it already.
+    pub upcoming: Option<String>,
     describe: fn(&Error) -> SqlError,
 }
 
@@ -25,6 +27,7 @@ impl Watcher {
         connection.set_instrumentation(Watcher {
             monitor,
             next,
+            upcoming: None,
             describe: error::describe::<C>,
         });
     }
@@ -39,7 +42,8 @@ impl Instrumentation for Watcher {
     fn on_connection_event(&mut self, event: InstrumentationEvent<'_>) {
         match &event {
             InstrumentationEvent::StartQuery { query, .. } => {
-                self.monitor.statement_started(|| sql_of(*query));
+                let known = self.upcoming.take();
+                (self.monitor).statement_started(|| known.unwrap_or_else(|| sql_of(*query)));
             }
             InstrumentationEvent::FinishQuery { error, .. } => {
                 (self.monitor).statement_finished(error.map(self.describe).as_ref());
@@ -51,7 +55,7 @@ impl Instrumentation for Watcher {
 }
 
 /// The statement's text, without the cost of printing its values.
-pub(crate) fn sql_of(query: &dyn DebugQuery) -> String {
+fn sql_of(query: &dyn DebugQuery) -> String {
     struct UpToBinds(String);
 
     impl Write for UpToBinds {

@@ -10,7 +10,7 @@ mod sqlite;
 use diesel::backend::Backend;
 use diesel::connection::LoadConnection;
 use diesel::expression::QueryMetadata;
-use diesel::query_builder::{QueryFragment, SqlQuery};
+use diesel::query_builder::{QueryBuilder, QueryFragment, SqlQuery};
 use diesel::row::{Field, Row};
 use diesel::sql_types::Untyped;
 use diesel::{QueryResult, sql_query};
@@ -77,7 +77,7 @@ mod sealed {
 
         fn describe(sqlstate: Option<&str>, message: &str) -> SqlError;
 
-        /// Spares every caller the bounds that printing a query takes.
+        /// Spares every caller the bounds that building a query takes.
         fn sql_of(query: &dyn QueryFragment<Self::Backend>) -> String;
 
         fn rows(&mut self, sql: &str) -> QueryResult<Vec<Row>>;
@@ -122,4 +122,14 @@ where
         found.push(texts.map_err(diesel::result::Error::DeserializationError)?);
     }
     Ok(found)
+}
+
+/// A query that cannot be built has no text, and is never sent.
+fn build_sql<DB>(query: &dyn QueryFragment<DB>) -> String
+where
+    DB: Backend<QueryBuilder: Default> + Default,
+{
+    let mut builder = DB::QueryBuilder::default();
+    let built = query.to_sql(&mut builder, &DB::default());
+    built.map(|()| builder.finish()).unwrap_or_default()
 }

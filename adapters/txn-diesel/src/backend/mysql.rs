@@ -1,16 +1,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use diesel::QueryResult;
 use diesel::connection::SimpleConnection;
 use diesel::deserialize;
 use diesel::mysql_like::{MysqlType, MysqlValue};
 use diesel::query_builder::QueryFragment;
-use diesel::{QueryResult, debug_query};
 use txn_sql::{Dialect, Monitor, Row, SqlError, opaque};
 
 use super::sealed::Particulars;
-use super::{Target, read_rows};
-use crate::watcher;
+use super::{Target, build_sql, read_rows};
 
 macro_rules! particulars {
     ($connection:ty) => {
@@ -27,7 +26,7 @@ macro_rules! particulars {
             }
 
             fn sql_of(query: &dyn QueryFragment<Self::Backend>) -> String {
-                watcher::sql_of(&debug_query::<Self::Backend, _>(&query))
+                build_sql(query)
             }
 
             fn rows(&mut self, sql: &str) -> QueryResult<Vec<Row>> {

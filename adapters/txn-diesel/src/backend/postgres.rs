@@ -1,12 +1,11 @@
 use diesel::deserialize;
 use diesel::pg::{Pg, PgValue};
 use diesel::query_builder::QueryFragment;
-use diesel::{PgConnection, QueryResult, debug_query};
+use diesel::{PgConnection, QueryResult};
 use txn_sql::{Dialect, Row, SqlError, opaque};
 
 use super::sealed::Particulars;
-use super::{Target, read_rows};
-use crate::watcher;
+use super::{Target, build_sql, read_rows};
 
 /// How libpq's messages about a broken connection start.
 const LOST_CONNECTION: [&str; 8] = [
@@ -42,7 +41,7 @@ impl Particulars for PgConnection {
     }
 
     fn sql_of(query: &dyn QueryFragment<Pg>) -> String {
-        watcher::sql_of(&debug_query::<Pg, _>(&query))
+        build_sql(query)
     }
 
     fn rows(&mut self, sql: &str) -> QueryResult<Vec<Row>> {

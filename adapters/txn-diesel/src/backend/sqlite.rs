@@ -6,13 +6,13 @@ use std::time::Duration;
 use diesel::connection::SimpleConnection;
 use diesel::query_builder::QueryFragment;
 use diesel::sqlite::{BusyDecision, CommitDecision, ProgressDecision, Sqlite};
-use diesel::{QueryResult, SqliteConnection, debug_query};
+use diesel::{QueryResult, SqliteConnection};
 use txn_sql::sqlite::{self, Place};
 use txn_sql::{Dialect, Monitor, Row, SqlError};
 
 use super::sealed::Particulars;
-use super::{Target, read_rows};
-use crate::{error, watcher};
+use super::{Target, build_sql, read_rows};
+use crate::error;
 
 /// Diesel hides the result code. These are the ones that matter to a transaction, each with the
 /// start of its message.
@@ -57,7 +57,7 @@ impl Particulars for SqliteConnection {
     }
 
     fn sql_of(query: &dyn QueryFragment<Sqlite>) -> String {
-        watcher::sql_of(&debug_query::<Sqlite, _>(&query))
+        build_sql(query)
     }
 
     fn rows(&mut self, sql: &str) -> QueryResult<Vec<Row>> {
