@@ -1,5 +1,6 @@
 //! Runs the outbox's benchmarks with `graphile_worker` as a peer. Its handlers commit on their own.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
@@ -30,6 +31,7 @@ struct Graphile {
     pool: PgPool,
     utils: WorkerUtils,
     batches: bool,
+    has_backlog: AtomicBool,
 }
 
 impl Graphile {
@@ -40,6 +42,7 @@ impl Graphile {
             pool,
             utils,
             batches,
+            has_backlog: AtomicBool::new(false),
         })
     }
 }
@@ -57,6 +60,7 @@ impl Queue for Graphile {
         let spec = JobSpec::default();
         let jobs = Vec::from_iter((0..count).map(|order| (Job(Placed { order }), &spec)));
         self.utils.add_jobs(&jobs).await.unwrap();
+        self.has_backlog.store(true, Ordering::Relaxed);
     }
 
     async fn handle(&self, handlers: usize, progress: Progress, stop: oneshot::Receiver<()>) {
@@ -70,6 +74,9 @@ impl Queue for Graphile {
             options = options
                 .local_queue(LocalQueueConfig::default().with_size(128))
                 .complete_job_batch_delay(Duration::from_millis(5));
+        } else if self.has_backlog.swap(false, Ordering::Relaxed) {
+            // Each handler takes one job for each poll or notification, which would set the pace.
+            options = options.poll_interval(Duration::from_micros(100));
         }
         let worker = options.init().await.unwrap();
         let stopping = async {
