@@ -17,7 +17,7 @@ use txn_core::{Error, ErrorKind};
 use txn_sql::{Lease, Monitor};
 
 use crate::driver::Diesel;
-use crate::watcher::Watcher;
+use crate::watcher::{Upcoming, Watcher};
 use crate::{DbConnection, error};
 
 /// A borrowed connection, from [`Db::connection`](crate::Db::connection). Queries take it as they
@@ -61,18 +61,14 @@ impl<C: DbConnection> ConnectionGuard<C> {
         (self.lease.announce(sql)).map_err(|error| self.monitor().amend::<Diesel<C>>(error))
     }
 
-    /// The raw connection must be given `query` next. Diesel reports its start before anything can fail.
-    fn admit_query<T: QueryFragment<C::Backend> + QueryId>(
-        &mut self,
-        query: &T,
-    ) -> QueryResult<()> {
+    fn admit_query<T>(&mut self, query: &T) -> QueryResult<Upcoming>
+    where
+        T: QueryFragment<C::Backend> + QueryId,
+    {
         let sql = C::sql_of(query);
         // One that its type spells out comes from the DSL, and cannot be `COMMIT`.
         self.admit(if T::HAS_STATIC_QUERY_ID { "" } else { &sql })?;
-        if let Some(watcher) = Watcher::of::<C>(self) {
-            watcher.upcoming = Some(sql);
-        }
-        Ok(())
+        Ok(Upcoming::new(sql))
     }
 
     fn send<T>(
@@ -150,7 +146,7 @@ impl<C: DbConnection> Connection for ConnectionGuard<C> {
     where
         T: QueryFragment<C::Backend> + QueryId,
     {
-        self.admit_query(source)?;
+        let _upcoming = self.admit_query(source)?;
         let count = C::execute_returning_count(self, source);
         count.map_err(|error| self.monitor().amend::<Diesel<C>>(error))
     }
@@ -187,7 +183,7 @@ impl<B, C: DbConnection + LoadConnection<B>> LoadConnection<B> for ConnectionGua
         T: Query + QueryFragment<Self::Backend> + QueryId + 'query,
         Self::Backend: QueryMetadata<T::SqlType>,
     {
-        self.admit_query(&source)?;
+        let _upcoming = self.admit_query(&source)?;
         let monitor = Arc::clone(self.monitor());
         match <C as LoadConnection<B>>::load(self, source) {
             Ok(rows) => Ok(Cursor {
