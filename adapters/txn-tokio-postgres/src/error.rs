@@ -137,15 +137,11 @@ impl Error {
     pub(crate) fn is_of_a_type_lookup(&self, sql: &str) -> bool {
         let is_drivers = |word: &str| {
             let number = word.strip_prefix('s').map(str::parse::<u64>);
-            matches!(number, Some(Ok(_))) && !sql.contains(word)
+            matches!(number, Some(Ok(_))) && words(sql).all(|it| it != word)
         };
         let own = self.as_db_error().filter(|it| it.where_().is_none());
         own.filter(|it| is_from_pooler(it.code()))
-            .is_some_and(|it| {
-                it.message()
-                    .split(|c: char| !c.is_ascii_alphanumeric())
-                    .any(is_drivers)
-            })
+            .is_some_and(|it| words(it.message()).any(is_drivers))
     }
 
     pub(crate) fn describe(&self) -> SqlError {
@@ -156,6 +152,10 @@ impl Error {
             _ => SqlError::client(self),
         }
     }
+}
+
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|it: char| !it.is_ascii_alphanumeric() && it != '_')
 }
 
 /// A named statement is missing, or is there already.
