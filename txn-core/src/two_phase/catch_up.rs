@@ -2,10 +2,13 @@
 //!
 //! Every branch is prepared before any resource commits. So if a read has seen part of a transaction,
 //! a listing after that read has each of its branches that is still unfinished.
+//!
+//! One wait that outlasts the limit goes on in the background. Until it ends, nobody else waits for
+//! that resource, so an outage costs neither time nor threads for each caller.
 
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, Weak};
 use std::task::Poll;
 use std::time::Duration;
 
@@ -14,13 +17,13 @@ use super::registry::{Manager, Registry};
 use super::{BranchId, Task};
 use crate::participant::Resource;
 use crate::state::Transaction;
-use crate::support::{Error, ErrorKind, sleep};
+use crate::support::{Error, ErrorKind, lock, sleep};
 
-/// The pauses between two looks double from 1 ms, so these last two seconds.
-const LOOKS: u32 = 11;
-/// From this look on, the branch's owner is unlikely to finish it.
-const LATE_LOOK: u32 = 6;
 const LIMIT: Duration = Duration::from_secs(3);
+const FIRST_PAUSE: Duration = Duration::from_millis(1);
+/// By then a branch's owner is unlikely to finish it.
+const LATE_PAUSE: Duration = Duration::from_millis(64);
+const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
 /// The resources that did not [`catch_up`], each with the reason.
 #[derive(Clone, Debug, Default)]
@@ -29,25 +32,28 @@ pub struct Laggards(Vec<(Resource, Error)>);
 /// Waits, for at most 3 s, until each transaction that the caller has seen in `resource` has also
 /// committed in the other resources of its coordinator. With no coordinator it is ready at once.
 pub async fn catch_up(resource: &Resource) -> Laggards {
-    let mut waits = Vec::new();
+    let (mut laggards, mut waits) = (Vec::new(), Vec::new());
     Registry::find(resource, |registry| {
-        for (at, manager) in registry.managers.iter().enumerate() {
-            if manager.can_prepare() && manager.resource != *resource {
-                let registry = Arc::clone(&registry);
-                let wait = Task::spawn(move || await_branches(&registry, &registry.managers[at]));
-                waits.push((manager.resource.clone(), wait));
+        for (at, other) in registry.managers.iter().enumerate() {
+            if !other.can_prepare() || other.resource == *resource {
+                continue;
+            }
+            match overdue(other) {
+                Some(reason) => laggards.push((other.resource.clone(), lock(&reason).clone())),
+                None => waits.push(Wait::start(&registry, at)),
             }
         }
         None::<()>
     });
-    let (mut laggards, mut limit) = (Vec::new(), sleep(LIMIT));
-    for (resource, mut wait) in waits {
-        let silence = || Err(Error::new(ErrorKind::Resource, "it did not answer in time"));
-        let answer = poll_fn(|cx| match Pin::new(&mut wait).poll(cx) {
-            Poll::Pending => Pin::new(&mut limit).poll(cx).map(|()| silence()),
+    let mut limit = sleep(LIMIT);
+    for mut wait in waits {
+        let answer = poll_fn(|cx| match Pin::new(&mut wait.task).poll(cx) {
+            Poll::Pending => Pin::new(&mut limit).poll(cx).map(|()| Err(wait.give_up())),
             ready => ready,
         });
-        laggards.extend(answer.await.err().map(|reason| (resource, reason)));
+        if let Err(reason) = answer.await {
+            laggards.push((wait.registry.managers[wait.at].resource.clone(), reason));
+        }
     }
     Laggards(laggards)
 }
@@ -66,20 +72,79 @@ impl Laggards {
     }
 }
 
-fn await_branches(registry: &Registry, manager: &Manager) -> Result<(), Error> {
-    let mut awaited = branches_on(registry, manager)?;
-    for look in 0..LOOKS {
-        if awaited.is_empty() {
-            break;
+/// A thread that waits for one resource.
+struct Wait {
+    registry: Arc<Registry>,
+    at: usize,
+    task: Task<()>,
+    /// Why it has not ended yet. It lives as long as the thread.
+    reason: Weak<Mutex<Error>>,
+}
+
+impl Wait {
+    fn start(registry: &Arc<Registry>, at: usize) -> Wait {
+        let (own, reason) = (Arc::clone(registry), Arc::new(Mutex::new(silence())));
+        Wait {
+            registry: Arc::clone(registry),
+            at,
+            reason: Arc::downgrade(&reason),
+            task: Task::spawn(move || await_branches(&own, &own.managers[at], &reason)),
         }
-        if look == LATE_LOOK {
+    }
+
+    fn give_up(&self) -> Error {
+        let mut overdue = lock(&self.registry.managers[self.at].overdue);
+        if overdue.strong_count() == 0 {
+            overdue.clone_from(&self.reason);
+        }
+        (self.reason.upgrade()).map_or_else(silence, |it| lock(&it).clone())
+    }
+}
+
+fn overdue(manager: &Manager) -> Option<Arc<Mutex<Error>>> {
+    lock(&manager.overdue).upgrade()
+}
+
+fn silence() -> Error {
+    Error::new(ErrorKind::Resource, "it did not answer in time")
+}
+
+fn await_branches(
+    registry: &Registry,
+    manager: &Manager,
+    reason: &Arc<Mutex<Error>>,
+) -> Result<(), Error> {
+    let (mut awaited, mut pause) = (None, FIRST_PAUSE);
+    loop {
+        let turn = lock(&manager.listing);
+        let is_needless = overdue(manager).is_some_and(|it| !Arc::ptr_eq(&it, reason));
+        if is_needless || registry.schedule.is_stopped() {
+            return Err(lock(reason).clone());
+        }
+        let listed = branches_on(registry, manager);
+        drop(turn);
+        let Err(error) = listed.and_then(|it| narrow(registry, &mut awaited, it)) else {
+            return Ok(());
+        };
+        *lock(reason) = error;
+        if pause == LATE_PAUSE {
             registry.schedule.hurry();
         }
-        std::thread::sleep(Duration::from_millis(1 << look));
-        let listed = branches_on(registry, manager)?;
+        std::thread::sleep(pause);
+        pause = LONGEST_PAUSE.min(pause * 2);
+    }
+}
+
+/// Keeps those of the first listing's branches that still matter, and fails while there are any.
+fn narrow(
+    registry: &Registry,
+    awaited: &mut Option<Vec<BranchId>>,
+    listed: Vec<BranchId>,
+) -> Result<(), Error> {
+    if let Some(awaited) = awaited {
         awaited.retain(|id| listed.contains(id) && may_have_committed(registry, id));
     }
-    awaited.first().map_or(Ok(()), |id| {
+    awaited.get_or_insert(listed).first().map_or(Ok(()), |id| {
         let message = format!("branch {id} is still prepared; see `Coordinator::unresolved`");
         Err(Error::new(ErrorKind::Resource, message))
     })

@@ -1,6 +1,6 @@
 //! A running coordinator's resources and settings, as its transactions and its recovery see them.
 
-use std::sync::{Arc, PoisonError, Weak};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
 use super::schedule::Schedule;
@@ -22,6 +22,10 @@ pub(crate) struct Manager {
     pub branches: Option<Arc<dyn BranchStore>>,
     pub decisions: Option<Arc<dyn DecisionStore>>,
     pub names_early: bool,
+    /// A wait for its branches that has outlasted its limit, and why it has not ended yet.
+    pub overdue: Mutex<Weak<Mutex<Error>>>,
+    /// Such waits take turns to list the branches, so that they need only one connection.
+    pub listing: Mutex<()>,
 }
 
 impl Registry {
@@ -77,6 +81,8 @@ impl Manager {
             branches: registration.branches,
             decisions: registration.decisions,
             names_early: registration.names_early,
+            overdue: Mutex::default(),
+            listing: Mutex::default(),
         }
     }
 

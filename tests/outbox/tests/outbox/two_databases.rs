@@ -103,7 +103,7 @@ impl Pair {
             .outbox
             .relay()
             .isolation(Isolation::ReadCommitted);
-        relay.on_async(move |job: Job| {
+        relay.max_attempts(1_000_000).on_async(move |job: Job| {
             let (home, db) = (home.clone(), db.clone());
             async move {
                 apply(&home, job.n).await?;
@@ -178,11 +178,14 @@ async fn a_keys_next_message_never_misses_the_work_of_the_one_before() {
         pair.world.send([keyed("k", 1), keyed("k", 2)]).await;
         pair.lose_the_next_branch_commit();
         let refusal = pair.counting_relay().run_waiting().await.unwrap_err();
-        assert!(refusal.to_string().contains("still prepared"), "{refusal}");
+        assert!(
+            refusal.to_string().contains("may not yet have shown"),
+            "{refusal}"
+        );
         assert_eq!(pair.world.store.applied().await, [1]);
 
         pair.recover().await;
-        assert_eq!(pair.counting_relay().run_waiting().await.unwrap(), 1);
+        until(async || pair.counting_relay().run_waiting().await.is_ok()).await;
         assert_eq!(pair.other.applied().await, [100, 101]);
         pair.destroy().await;
     }
@@ -198,8 +201,12 @@ async fn a_database_that_is_behind_or_silent_holds_up_only_the_handlers_that_use
     pair.recover().await;
 
     pair.proxy.stall_all();
-    pair.world.send([job(0)]).await;
-    assert_eq!(pair.counting_relay().run_waiting().await.unwrap(), 1);
-    assert_eq!(pair.world.store.applied().await, [0, 0]);
+    // It gives up before 50 batches could each have waited.
+    until(async || {
+        pair.world.send([job(0)]).await;
+        assert_eq!(pair.counting_relay().run_waiting().await.unwrap(), 1);
+        pair.world.store.applied().await.len() == 50
+    })
+    .await;
     pair.destroy().await;
 }
