@@ -5,7 +5,7 @@
 pub enum Kind {
     /// PostgreSQL.
     Postgres,
-    /// MariaDB, or whichever server of that protocol `TXN_MYSQL_URL` names.
+    /// MariaDB, or MySQL if that [stands in](mysql_stands_in) or `TXN_MYSQL_URL` names it.
     MySql,
 }
 
@@ -17,4 +17,9 @@ impl Kind {
             Kind::MySql => "TXN_MYSQL_URL",
         }
     }
+}
+
+/// Whether `TXN_MYSQL_STANDS_IN` has MySQL itself take MariaDB's place.
+pub fn mysql_stands_in() -> bool {
+    std::env::var_os("TXN_MYSQL_STANDS_IN").is_some_and(|value| !value.is_empty())
 }

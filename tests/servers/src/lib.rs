@@ -6,6 +6,7 @@
 //! [`restricted_login`] make either look as it does in production.
 //!
 //! `TXN_POSTGRES_BIN` names a directory of PostgreSQL's programs to use instead of the installed ones.
+//! `TXN_MYSQL_BIN` names that of MySQL's, for the tests that have `mysql_itself` in their names.
 //!
 //! Everything here blocks, and panics when it cannot do what was asked.
 
@@ -18,7 +19,7 @@ mod server;
 mod shared;
 mod url;
 
-pub use kind::Kind;
+pub use kind::{Kind, mysql_stands_in};
 pub use login::{admit, restricted_login};
 pub use proxy::Proxy;
 #[cfg(unix)]

@@ -8,21 +8,25 @@ use crate::url::Url;
 ///
 /// On PostgreSQL it is no superuser and a member of no role, and may create databases. On MariaDB
 /// it has `PROCESS`, and all privileges on that database and on those whose names start with its
-/// own name and `_`. The server must be on loopback, and keeps the login.
+/// own name and `_`. On MySQL it also has what the manual lists. The server must be on loopback, and keeps the login.
 #[track_caller]
 pub fn restricted_login(admin_url: &str) -> String {
     let url = Url::parse(admin_url);
     let name = unique_name("app");
+    // Without TLS, not every driver can send MySQL a password.
+    let password = if url.is_postgres() { &name } else { "" };
     let create = match url.is_postgres() {
         true => format!("CREATE ROLE {name} LOGIN CREATEDB PASSWORD '{name}'"),
         false => format!(
-            "CREATE USER {name} IDENTIFIED BY '{name}'; GRANT PROCESS ON *.* TO {name};
+            "CREATE USER {name}; GRANT PROCESS ON *.* TO {name};
+             /*!80000 GRANT XA_RECOVER_ADMIN ON *.* TO {name} */;
+             /*!80000 GRANT SELECT ON performance_schema.* TO {name} */;
              GRANT ALL ON `{}%`.* TO {name}",
             literally(&format!("{name}_"))
         ),
     };
     query(admin_url, &create);
-    admit(admin_url, &url.as_login(&format!("{name}:{name}@")))
+    admit(admin_url, &url.as_login(&format!("{name}:{password}@")))
 }
 
 /// Lets the login of `login_url` use the database of `admin_url` too, and returns that URL as the

@@ -63,7 +63,9 @@ impl Link {
             let fault = traffic.lock().unwrap().record(&mut state.turn, bytes);
             state.fault = fault.or(state.fault);
             drop(state);
-            if fault == Some(Fault::CutBefore) || (&self.server).write_all(bytes).is_err() {
+            let (bytes, delay) = traffic.lock().unwrap().distort(bytes);
+            thread::sleep(delay);
+            if fault == Some(Fault::CutBefore) || (&self.server).write_all(&bytes).is_err() {
                 break;
             }
         }

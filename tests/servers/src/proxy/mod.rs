@@ -8,6 +8,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use self::link::Link;
 use self::traffic::{Fault, Traffic};
@@ -31,6 +32,7 @@ struct Shared {
     links: Mutex<Vec<Weak<Link>>>,
     targets: Mutex<VecDeque<SocketAddr>>,
     silent: AtomicBool,
+    turns_away: AtomicBool,
     stopped: AtomicBool,
 }
 
@@ -134,6 +136,24 @@ impl Proxy {
         self.traffic().arm(Fault::MuteAfter, text);
     }
 
+    /// Makes a syntax error of `text` in every message from now on, as if the server lacked it.
+    pub fn garble(&self, text: &str) {
+        self.traffic().garbled = Some(text.to_owned());
+    }
+
+    /// Holds back the next message that contains `text`.
+    pub fn delay(&self, text: &str, time: Duration) {
+        self.traffic().delayed = Some((text.to_owned(), time));
+    }
+
+    /// While on, it hangs up on every client, as a balancer does whose server is down.
+    pub fn turn_away(&self, is_on: bool) {
+        self.shared.turns_away.store(is_on, Ordering::SeqCst);
+        if is_on {
+            self.cut_all();
+        }
+    }
+
     fn traffic(&self) -> MutexGuard<'_, Traffic> {
         self.shared.traffic.lock().unwrap()
     }
@@ -167,7 +187,9 @@ impl Shared {
             let mut links = self.links.lock().unwrap();
             self.traffic.lock().unwrap().connections += 1;
             // While the server is down, its clients are hung up on.
-            if let Ok(link) = Link::connect(client, self.next_target()) {
+            if !self.turns_away.load(Ordering::SeqCst)
+                && let Ok(link) = Link::connect(client, self.next_target())
+            {
                 if self.silent.load(Ordering::SeqCst) {
                     link.stall();
                 }

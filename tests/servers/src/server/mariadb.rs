@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::path::Path;
 use std::process::Command;
 
 use super::programs;
@@ -37,12 +38,10 @@ pub(super) const GALERA: &[(&str, &str)] = &[
 
 pub(super) fn install(sandbox: &mut Sandbox, settings: &[(&str, &str)]) {
     // The caller's settings come afterwards, as some (read_only) would stop the installation.
-    let mut file = File::create(sandbox.directory().join("my.cnf")).unwrap();
-    sandbox.hand_over(&sandbox.directory().join("my.cnf"));
-    writeln!(file, "[mysqld]").unwrap();
+    let mut file = option_file(sandbox);
     append(&mut file, DEFAULTS);
     sandbox.run(
-        program("mariadb-install-db", sandbox)
+        in_sandbox(&programs::find("mariadb-install-db"), sandbox)
             .args(["--auth-root-authentication-method=normal", "--skip-test-db"]),
     );
     append(&mut file, settings);
@@ -53,8 +52,12 @@ pub(super) fn install(sandbox: &mut Sandbox, settings: &[(&str, &str)]) {
     sandbox.hand_over(&database);
 }
 
-pub(super) fn server(sandbox: &Sandbox, port: u16) -> Command {
-    let mut command = program("mariadbd", sandbox);
+pub(super) fn program(sandbox: &Sandbox) -> Command {
+    in_sandbox(&programs::find("mariadbd"), sandbox)
+}
+
+/// What follows serves MySQL too.
+pub(super) fn listening(mut command: Command, port: u16) -> Command {
     // A relative socket path cannot exceed the system's short limit.
     command
         .args(["--bind-address=127.0.0.1", "--socket=./socket"])
@@ -67,14 +70,22 @@ pub(super) fn is_ready(sandbox: &Sandbox) -> bool {
     sandbox.log().contains("ready for connections")
 }
 
-fn append(file: &mut File, settings: &[(&str, &str)]) {
+pub(super) fn option_file(sandbox: &Sandbox) -> File {
+    let path = sandbox.directory().join("my.cnf");
+    let mut file = File::create(&path).unwrap();
+    sandbox.hand_over(&path);
+    writeln!(file, "[mysqld]").unwrap();
+    file
+}
+
+pub(super) fn append(file: &mut File, settings: &[(&str, &str)]) {
     for (name, value) in settings {
         writeln!(file, "{name} = \"{value}\"").unwrap();
     }
 }
 
-fn program(name: &str, sandbox: &Sandbox) -> Command {
-    let mut command = Command::new(programs::find(name));
+pub(super) fn in_sandbox(program: &Path, sandbox: &Sandbox) -> Command {
+    let mut command = Command::new(program);
     command
         .arg(format!(
             "--defaults-file={}/my.cnf",

@@ -2,6 +2,7 @@
 
 mod broker;
 mod mariadb;
+mod mysql;
 mod pooler;
 mod port;
 mod postgres;
@@ -15,8 +16,8 @@ pub use self::broker::Broker;
 pub use self::pooler::Pooler;
 use self::port::Port;
 use self::sandbox::Sandbox;
-use crate::Kind;
 use crate::client::query;
+use crate::{Kind, mysql_stands_in};
 
 const ATTEMPTS: usize = 20;
 
@@ -24,9 +25,32 @@ const ATTEMPTS: usize = 20;
 ///
 /// It is stopped and removed on drop, or when this process dies.
 pub struct Server {
-    kind: Kind,
+    make: Make,
     sandbox: Sandbox,
     port: Port,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Make {
+    Postgres,
+    MariaDb,
+    MySql,
+}
+
+impl Make {
+    fn install(self, settings: &[(&str, &str)]) -> Sandbox {
+        let mut sandbox = Sandbox::new();
+        match self {
+            Make::Postgres => postgres::install(&mut sandbox, settings),
+            Make::MariaDb => mariadb::install(&mut sandbox, settings),
+            Make::MySql => mysql::install(&mut sandbox, settings),
+        }
+        sandbox
+    }
+
+    fn start(self, settings: &[(&str, &str)]) -> Server {
+        Server::launch(self, self.install(settings), Port::claim())
+    }
 }
 
 impl Server {
@@ -40,12 +64,50 @@ impl Server {
     /// To sync as in production, set `fsync` to `on` on PostgreSQL. On MariaDB, set
     /// `innodb_flush_log_at_trx_commit` to `1` and `debug_no_sync` to `OFF`.
     pub fn start_with(kind: Kind, settings: &[(&str, &str)]) -> Server {
-        let mut sandbox = Sandbox::new();
         match kind {
-            Kind::Postgres => postgres::install(&mut sandbox, settings),
-            Kind::MySql => mariadb::install(&mut sandbox, settings),
+            Kind::Postgres => Make::Postgres.start(settings),
+            Kind::MySql if mysql_stands_in() => Server::mysql(settings),
+            Kind::MySql => Server::mariadb(settings),
         }
-        Server::launch(kind, sandbox, Port::claim())
+    }
+
+    /// Starts MariaDB, whatever `TXN_MYSQL_STANDS_IN` says.
+    pub fn mariadb(settings: &[(&str, &str)]) -> Server {
+        Make::MariaDb.start(settings)
+    }
+
+    /// Starts MySQL itself, from the directory that `TXN_MYSQL_BIN` names. It has a binary log.
+    pub fn mysql(settings: &[(&str, &str)]) -> Server {
+        Make::MySql.start(settings)
+    }
+
+    /// Starts MariaDB with a binary log, and a replica that follows it.
+    pub fn mariadb_with_replica(settings: &[(&str, &str)]) -> (Server, Server) {
+        let logged = [("log_bin", "binlog"), ("server_id", "1")];
+        let primary = Server::mariadb(&[&logged, settings].concat());
+        let replica = Server::mariadb(&[&[("server_id", "2")], settings].concat());
+        let follow = format!(
+            "CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = {}, MASTER_USER = 'root'; \
+             START SLAVE",
+            primary.port()
+        );
+        query(&replica.url(), &follow);
+        (primary, replica)
+    }
+
+    /// Waits until this MariaDB replica has applied all of `primary`'s log. Panics if it has stopped.
+    #[track_caller]
+    pub fn catch_up_with(&self, primary: &Server) {
+        let end = query(&primary.url(), "SELECT @@gtid_binlog_pos");
+        let wait = format!("SELECT MASTER_GTID_WAIT('{end}', 1)");
+        while query(&self.url(), &wait) != "0" {
+            let running = query(&self.url(), "SHOW STATUS LIKE 'Slave_running'");
+            assert!(
+                running.ends_with("ON"),
+                "the replica has stopped:\n{}",
+                self.sandbox.log()
+            );
+        }
     }
 
     /// Starts PostgreSQL with TLS. Also gives its certificate, in DER, which is self-signed for 127.0.0.1.
@@ -53,7 +115,7 @@ impl Server {
         let mut sandbox = Sandbox::new();
         postgres::install(&mut sandbox, &[("ssl", "on")]);
         let certificate = postgres::install_certificate(&mut sandbox);
-        let server = Server::launch(Kind::Postgres, sandbox, Port::claim());
+        let server = Server::launch(Make::Postgres, sandbox, Port::claim());
         (server, certificate)
     }
 
@@ -61,16 +123,16 @@ impl Server {
     pub fn galera() -> Server {
         let provider = programs::galera_provider();
         let provider = [("wsrep_provider", provider.to_str().unwrap())];
-        let mut server = Server::start_with(Kind::MySql, &[mariadb::GALERA, &provider].concat());
+        let mut server = Server::mariadb(&[mariadb::GALERA, &provider].concat());
         server.wait_for_answer("SHOW STATUS LIKE 'wsrep_ready'", "wsrep_ready\tON");
         server
     }
 
     /// The URL of the default database, as the administrator.
     pub fn url(&self) -> String {
-        match self.kind {
-            Kind::Postgres => format!("postgres://postgres@127.0.0.1:{}/postgres", self.port()),
-            Kind::MySql => format!("mysql://root@127.0.0.1:{}/test", self.port()),
+        match self.make {
+            Make::Postgres => format!("postgres://postgres@127.0.0.1:{}/postgres", self.port()),
+            Make::MariaDb | Make::MySql => format!("mysql://root@127.0.0.1:{}/test", self.port()),
         }
     }
 
@@ -94,10 +156,10 @@ impl Server {
 
     /// Starts a hot standby that streams from this PostgreSQL server, with the same settings.
     pub fn standby(&self) -> Server {
-        assert_eq!(self.kind, Kind::Postgres, "only PostgreSQL has standbys");
+        assert_eq!(self.make, Make::Postgres, "only PostgreSQL has standbys");
         let mut sandbox = Sandbox::new();
         postgres::install_standby(&mut sandbox, &self.url());
-        let mut standby = Server::launch(self.kind, sandbox, Port::claim());
+        let mut standby = Server::launch(self.make, sandbox, Port::claim());
         let streaming = standby.sandbox.wait_until(postgres::is_streaming);
         assert!(streaming, "the standby stopped:\n{}", standby.sandbox.log());
         standby
@@ -131,9 +193,9 @@ impl Server {
         self.wait_for_answer("SELECT pg_is_in_recovery()", "f");
     }
 
-    fn launch(kind: Kind, sandbox: Sandbox, port: Port) -> Server {
+    fn launch(make: Make, sandbox: Sandbox, port: Port) -> Server {
         let mut server = Server {
-            kind,
+            make,
             sandbox,
             port,
         };
@@ -152,24 +214,22 @@ impl Server {
             }
             remedy(self);
         }
-        panic!("{:?} did not start:\n{}", self.kind, self.sandbox.log());
+        panic!("{:?} did not start:\n{}", self.make, self.sandbox.log());
     }
 
     fn try_boot(&mut self) -> bool {
-        match self.kind {
-            Kind::Postgres => {
-                let process = self
-                    .sandbox
-                    .spawn(&postgres::server(&self.sandbox, self.port()));
-                self.sandbox
-                    .wait_until(|sandbox| postgres::is_ready(sandbox, process))
+        let program = match self.make {
+            Make::Postgres => {
+                let server = postgres::server(&self.sandbox, self.port());
+                let process = self.sandbox.spawn(&server);
+                return (self.sandbox).wait_until(|sandbox| postgres::is_ready(sandbox, process));
             }
-            Kind::MySql => {
-                self.sandbox
-                    .spawn(&mariadb::server(&self.sandbox, self.port()));
-                self.sandbox.wait_until(mariadb::is_ready)
-            }
-        }
+            Make::MariaDb => mariadb::program(&self.sandbox),
+            Make::MySql => mysql::program(&self.sandbox),
+        };
+        self.sandbox
+            .spawn(&mariadb::listening(program, self.port()));
+        self.sandbox.wait_until(mariadb::is_ready)
     }
 
     fn wait_for_answer(&mut self, sql: &str, answer: &str) {
@@ -194,16 +254,12 @@ mod tests {
     #[test]
     #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
     fn a_server_that_loses_its_port_takes_another() {
-        for kind in [Kind::Postgres, Kind::MySql] {
-            let mut sandbox = Sandbox::new();
-            match kind {
-                Kind::Postgres => postgres::install(&mut sandbox, &[]),
-                Kind::MySql => mariadb::install(&mut sandbox, &[]),
-            }
+        for make in [Make::Postgres, Make::MariaDb] {
+            let sandbox = make.install(&[]);
             let port = Port::claim();
             let rival = TcpListener::bind(("127.0.0.1", port.number)).unwrap();
 
-            let server = Server::launch(kind, sandbox, port);
+            let server = Server::launch(make, sandbox, port);
 
             assert_ne!(server.port(), rival.local_addr().unwrap().port());
             assert!(TcpStream::connect(("127.0.0.1", server.port())).is_ok());
