@@ -30,6 +30,11 @@ pub fn options(options: &Options) -> Result<()> {
     for name in names(flow).chain(commit_on.map(|given| &given.name)) {
         needs_transaction(flow.mode(), Some(name))?;
     }
+    if let Some(timeout) = (flow.timeout_ms.as_ref()).filter(|_| flow.mode() == Mode::Supported) {
+        let text = "`timeout` cannot hold when a `supported` function has no transaction; \
+                    use `required` or `mandatory`, or put it on the caller";
+        return Err(Error::new(timeout.name.span(), text));
+    }
     // A scope that only joins can still demand a level, time out and vote.
     needs_root(flow.mode(), flow.retry.as_ref().map(|given| &given.name))?;
     needs_root(

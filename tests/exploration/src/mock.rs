@@ -12,7 +12,7 @@ use txn_core::two_phase::{
 use txn_core::{BoxError, Error, Transaction, TransactionId};
 
 use crate::call::{Answer, Op};
-use crate::scenario::Kind;
+use crate::scenario::{Kind, NAMES};
 
 /// What the transaction gave its resources to store. The world says whether they have it now.
 #[derive(Clone, Default)]
@@ -59,6 +59,15 @@ impl Mock {
         self.line.texts.lock().unwrap().clone()
     }
 
+    fn stored_id(&self) -> Option<String> {
+        let branches = self.texts().branches;
+        let (Kind::EarlierXa(holders) | Kind::LoggedXa(holders)) = self.kind else {
+            return branches[self.at].as_ref().map(BranchId::to_string);
+        };
+        let any = branches.iter().flatten().next()?;
+        Some(format!("{}.{}.{holders}", any.xa_parts().0, NAMES[self.at]))
+    }
+
     fn ask(&self, op: fn(usize) -> Op) -> Answer {
         self.line
             .answer
@@ -83,7 +92,9 @@ impl Mock {
     }
 
     fn finish(&self, op: fn(usize) -> Op, branch: &BranchId) -> Result<Resolution, BoxError> {
-        if self.texts().branches[self.at].as_ref() != Some(branch) {
+        if self.texts().branches[self.at].as_ref() != Some(branch)
+            && self.stored_id().as_deref() != Some(branch.as_str())
+        {
             return Ok(Resolution::NotFound);
         }
         Ok(match self.call(op)? {
@@ -101,7 +112,7 @@ impl Recoverable for Mock {
             Kind::Sqlite => bare.with_decisions(store),
             Kind::Files => bare.with_branches(store),
             Kind::Postgres => bare.with_decisions(store.clone()).with_branches(store),
-            Kind::Xa | Kind::LoggedXa => bare
+            Kind::Xa | Kind::EarlierXa(_) | Kind::LoggedXa(_) => bare
                 .with_decisions(store.clone())
                 .with_branches(store)
                 .naming_branches_early(),
@@ -111,7 +122,7 @@ impl Recoverable for Mock {
 
 impl Durable for Mock {
     fn commit_single_phase(&self) -> Result<(), CommitError> {
-        if self.kind == Kind::LoggedXa {
+        if matches!(self.kind, Kind::LoggedXa(_)) {
             self.call(Op::Prepare).map_err(CommitError::InDoubt)?;
         }
         match self.call(Op::Commit).map_err(CommitError::InDoubt)? {
@@ -217,8 +228,7 @@ impl AsyncDurable for Mock {
 impl BranchStore for Mock {
     fn prepared(&self) -> Result<Vec<String>, BoxError> {
         let is_listed = self.call(Op::List)? == Some(true);
-        let branch = self.texts().branches[self.at].take().filter(|_| is_listed);
-        Ok(branch.iter().map(BranchId::to_string).collect())
+        Ok(Vec::from_iter(self.stored_id().filter(|_| is_listed)))
     }
 
     fn commit(&self, branch: &BranchId) -> Result<Resolution, BoxError> {

@@ -8,10 +8,12 @@ pub enum Kind {
     Sqlite,
     /// Does both, and gives receipts.
     Postgres,
-    /// Does both. It names its branch early, and no one else can finish it while it is connected.
+    /// Does both. It names its branch early unless it is the holder, and no one else can finish it while it is connected.
     Xa,
-    /// The same, but even its one-phase commit prepares first, as MariaDB's with a binary log.
-    LoggedXa,
+    /// The same, as an earlier release left it: its branch's id lists these holders.
+    EarlierXa(&'static str),
+    /// Such a release's holder on MariaDB with a binary log, whose commit prepares first.
+    LoggedXa(&'static str),
     /// Only prepares.
     Files,
 }

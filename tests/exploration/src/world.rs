@@ -87,7 +87,9 @@ impl World {
             },
             Op::Prepare(at) => match (self.work[at], scenario.resources[at].0) {
                 (Clean, _) => (No, self),
-                (Open, Kind::Xa | Kind::LoggedXa) => (Yes, self.with(at, Attached)),
+                (Open, Kind::Xa | Kind::EarlierXa(_) | Kind::LoggedXa(_)) => {
+                    (Yes, self.with(at, Attached))
+                }
                 (Open, _) => (Yes, self.with(at, Prepared)),
                 _ => (Fail, self),
             },

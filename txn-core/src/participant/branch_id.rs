@@ -7,10 +7,8 @@ use std::time::{Duration, SystemTime};
 use crate::support::TransactionId;
 use crate::support::id::{base32, parse_base32};
 
-/// XA allows 64 bytes for each of an id's two parts.
-pub(crate) const MAX_PART: usize = 64;
 pub(crate) const MAX_COORDINATOR_NAME: usize = 24;
-/// Two of these and a dot fit one part.
+/// Two of these and a dot fit the 64 bytes that XA allows for each of an id's two parts.
 pub(crate) const MAX_RESOURCE_NAME: usize = 31;
 
 /// The name under which a resource stores a prepared branch:
@@ -123,7 +121,7 @@ impl BranchId {
         self.xa_parts().1.split('.').next().unwrap_or_default()
     }
 
-    /// The holder is one of these. There are several if the id was fixed before it was chosen.
+    /// The holder is one of these. Version 1 allows several, for an id that was fixed before the holder was.
     pub(crate) fn holders(&self) -> impl Iterator<Item = &str> {
         self.0
             .text
@@ -201,7 +199,7 @@ mod tests {
             &resource,
             &[&resource],
         );
-        assert!(id.xa_parts().0.len() <= MAX_PART && id.xa_parts().1.len() <= MAX_PART);
+        assert!(id.xa_parts().0.len() <= 64 && id.xa_parts().1.len() <= 64);
     }
 
     #[test]

@@ -42,6 +42,11 @@ impl Resource {
         }))
     }
 
+    /// Whether a running coordinator names it.
+    pub fn is_coordinated(&self) -> bool {
+        self.0.coordinators.read().is_ok_and(|it| !it.is_empty())
+    }
+
     pub(crate) fn coordinators(&self) -> &Coordinators {
         &self.0.coordinators
     }

@@ -4,6 +4,7 @@ use std::any::{Any, TypeId};
 use std::sync::Arc;
 
 use super::ambient;
+use super::context::Role;
 use crate::observer::{self, Event};
 use crate::participant::member::Member;
 use crate::participant::{AsyncDurable, AsyncVolatile, Durable, Key, Resource, Volatile};
@@ -22,6 +23,18 @@ impl Transaction {
             let message = "this needs a transaction; call it from a `#[transactional]` function";
             Error::new(ErrorKind::NoTransaction, message)
         })
+    }
+
+    /// The transaction of a future that was `made_in` one, and is polled here. If that has ended, or
+    /// the future has left every scope, it still belongs there, and must not commit somewhere else.
+    pub fn of_future(made_in: Option<Transaction>) -> Option<Transaction> {
+        let current = Transaction::current();
+        let has_no_scope = || ambient::with(|ambient| ambient.frame.get().role == Role::Outside);
+        let has_escaped = |it: &Transaction| match &current {
+            Some(current) => it != current && it.shared.is_sealed(),
+            None => it.shared.is_sealed() || has_no_scope(),
+        };
+        made_in.filter(has_escaped).or(current)
     }
 
     /// Checks that the calling code may still work in this transaction: it has not ended or timed

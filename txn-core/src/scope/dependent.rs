@@ -64,6 +64,7 @@ impl Transaction {
         };
         *dependency.count(level) += 1;
         level.unstarted += u32::from(dependency == Dependency::BlockCommit);
+        self.shared.flags.handed_out.set(true);
         drop(state);
         Ok(Dependent {
             scope: Transaction {
@@ -76,6 +77,11 @@ impl Transaction {
             locals: Locals::current(),
             started: false,
         })
+    }
+
+    /// Whether it has had a [`Dependent`], so that it may end while another thread is at work in it.
+    pub fn has_dependents(&self) -> bool {
+        self.shared.flags.handed_out.get()
     }
 }
 

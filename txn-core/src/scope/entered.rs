@@ -42,6 +42,9 @@ impl Entered {
             (Mode::Mandatory, false) => return Err(no_transaction(options.site)),
             (Mode::Never, true) => return Err(transaction_exists(ambient, options.site)),
         };
+        if role == Role::Without && options.timeout.is_some() {
+            return Err(nothing_to_time(options.site));
+        }
         let frame = Frame {
             loan: ambient.frame.get().loan,
             ..Frame::new(options.site, role, is_async)
@@ -66,9 +69,7 @@ impl Entered {
             }
             Saved::place(ambient.frame.replace(frame), level)
         };
-        let limit = options
-            .limit(role == Role::Root)
-            .filter(|_| role != Role::Without);
+        let limit = options.limit(role == Role::Root);
         let timeout = limit.map(|limit| Timeout::start(ambient.transaction(), limit));
         record(options);
         Ok(Entered {
@@ -246,6 +247,15 @@ fn no_vote(site: Site) -> Error {
          `txn_core::set_complete()` before returning"
     );
     Error::new(ErrorKind::NoVote, message)
+}
+
+#[cold]
+fn nothing_to_time(site: Site) -> Error {
+    let message = format!(
+        "{site} has a `timeout` but would run with no transaction, where nothing could enforce it; \
+         use the mode `required`, or remove the timeout"
+    );
+    Error::new(ErrorKind::Misuse, message)
 }
 
 #[cold]

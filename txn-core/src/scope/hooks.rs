@@ -36,19 +36,22 @@ pub(super) async fn run_after(hooks: impl IntoIterator<Item = Hook>, when: When)
 pub fn before_commit(
     hook: impl FnOnce() -> Result<(), BoxError> + Send + 'static,
 ) -> Result<(), Error> {
-    match register(When::BeforeCommit, Action::Sync(Box::new(hook)))? {
+    match register(None, When::BeforeCommit, Action::Sync(Box::new(hook)))? {
         Some(due) => block_on(due.run()).map_err(before_hook_failed),
         None => Ok(()),
     }
 }
 
 /// [`before_commit`] for a future. Awaiting this call registers the hook.
-pub async fn before_commit_async(
+pub fn before_commit_async(
     hook: impl Future<Output = Result<(), BoxError>> + Send + 'static,
-) -> Result<(), Error> {
-    match register(When::BeforeCommit, Action::Async(Box::pin(hook)))? {
-        Some(due) => due.run().await.map_err(before_hook_failed),
-        None => Ok(()),
+) -> impl Future<Output = Result<(), Error>> + Send {
+    let made_in = Transaction::current();
+    async {
+        match register(made_in, When::BeforeCommit, Action::Async(Box::pin(hook)))? {
+            Some(due) => due.run().await.map_err(before_hook_failed),
+            None => Ok(()),
+        }
     }
 }
 
@@ -85,8 +88,10 @@ pub fn after_commit(hook: impl FnOnce() + Send + 'static) {
 /// }
 /// # txn_core::adapter::block_on(pay()).unwrap();
 /// ```
-pub async fn after_commit_async(hook: impl Future<Output = ()> + Send + 'static) {
-    after_async(When::AfterCommit, hook).await;
+pub fn after_commit_async(
+    hook: impl Future<Output = ()> + Send + 'static,
+) -> impl Future<Output = ()> + Send {
+    after_async(Transaction::current(), When::AfterCommit, hook)
 }
 
 /// Runs `hook`, outside the transaction, once the work of the current scope has been rolled back:
@@ -108,8 +113,10 @@ pub fn after_rollback(hook: impl FnOnce() + Send + 'static) {
 }
 
 /// [`after_rollback`] for a future. Awaiting this call registers the hook.
-pub async fn after_rollback_async(hook: impl Future<Output = ()> + Send + 'static) {
-    after_async(When::AfterRollback, hook).await;
+pub fn after_rollback_async(
+    hook: impl Future<Output = ()> + Send + 'static,
+) -> impl Future<Output = ()> + Send {
+    after_async(Transaction::current(), When::AfterRollback, hook)
 }
 
 fn after_sync(when: When, hook: impl FnOnce() + Send + 'static) {
@@ -117,19 +124,23 @@ fn after_sync(when: When, hook: impl FnOnce() + Send + 'static) {
         hook();
         Ok(())
     }));
-    match register(when, action) {
+    match register(None, when, action) {
         Ok(Some(due)) => block_on(run_after([due], when)),
         Ok(None) => {}
         Err(error) => report(&error),
     }
 }
 
-async fn after_async(when: When, hook: impl Future<Output = ()> + Send + 'static) {
+async fn after_async(
+    made_in: Option<Transaction>,
+    when: When,
+    hook: impl Future<Output = ()> + Send + 'static,
+) {
     let action = Action::Async(Box::pin(async {
         hook.await;
         Ok(())
     }));
-    match register(when, action) {
+    match register(made_in, when, action) {
         Ok(due) => run_after(due, when).await,
         Err(error) => report(&error),
     }
@@ -140,8 +151,12 @@ fn before_hook_failed(cause: BoxError) -> Error {
 }
 
 /// Stores the hook, or gives it back if its time has already come.
-fn register(when: When, action: Action) -> Result<Option<Hook>, Error> {
-    let current = Transaction::current();
+fn register(
+    made_in: Option<Transaction>,
+    when: When,
+    action: Action,
+) -> Result<Option<Hook>, Error> {
+    let current = Transaction::of_future(made_in);
     let hook = Hook {
         when,
         level: current.as_ref().map_or(ROOT, |it| it.level),

@@ -117,7 +117,8 @@ impl<C> Scope<C> {
         self
     }
 
-    /// Rolls back and fails with `TimedOut` if the scope takes longer.
+    /// Rolls back and fails with `TimedOut` if the scope takes longer. A scope that would run with
+    /// no transaction fails with `Misuse` instead of ignoring it.
     pub const fn timeout(mut self, limit: Duration) -> Self {
         self.options.timeout = Some(limit);
         self

@@ -10,12 +10,12 @@ use super::level::{LevelId, ROOT};
 use super::shared::{DurableMember, Enlisted, Promotion, Shared, State};
 use crate::participant::member::Member;
 use crate::participant::{Key, Resource};
-use crate::support::{Error, ErrorKind, TransactionId};
+use crate::support::{Error, ErrorKind};
 
 /// Set when the first coordinator starts. Gives the plan of a transaction that begins with a resource.
 pub(crate) static FIND_COORDINATOR: OnceLock<FindCoordinator> = OnceLock::new();
 
-type FindCoordinator = fn(&Resource, TransactionId) -> Option<Arc<dyn Promotion>>;
+type FindCoordinator = fn(&Resource, &Shared) -> Option<Arc<dyn Promotion>>;
 
 /// Where a member that changes is found again.
 #[derive(Clone, Copy)]
@@ -90,7 +90,7 @@ impl Shared {
             Lookup::Resource(resource) => {
                 // Checked again, because making the member may itself have enlisted one.
                 state.promotion = (state.promotion_with(resource)?)
-                    .or_else(|| FIND_COORDINATOR.get()?(resource, self.id()));
+                    .or_else(|| FIND_COORDINATOR.get()?(resource, self));
                 self.flags.coordinated.set(state.promotion.is_some());
                 let weak = || Arc::downgrade(&member.clone().into_any());
                 (self.first_durable).get_or_init(|| (resource.clone(), weak()));

@@ -62,6 +62,8 @@ pub(crate) struct Flags {
     pub changing: Flag,
     /// It has a [`Promotion`].
     pub coordinated: Flag,
+    /// It has had a dependent handle.
+    pub handed_out: Flag,
 }
 
 #[derive(Default)]
@@ -74,7 +76,7 @@ impl Flag {
     }
 
     #[inline]
-    pub(super) fn set(&self, to: bool) {
+    pub fn set(&self, to: bool) {
         self.0.store(to, Ordering::Release);
     }
 }

@@ -108,6 +108,12 @@ impl Sandbox {
     }
 }
 
+impl PartialEq for Sandbox {
+    fn eq(&self, other: &Sandbox) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
 impl std::fmt::Debug for Sandbox {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Sandbox").finish_non_exhaustive()

@@ -2,21 +2,23 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::recovery::Pass;
 use super::registry::Registry;
+use super::schedule::USUAL_INTERVAL;
 use super::{Report, Standing};
 use crate::support::{Error, ErrorKind, report};
 
 /// Runs the first pass here, and the others on a new thread.
 pub(super) fn start(registry: Arc<Registry>) -> Result<(), Error> {
     let mut known = report_news(&Pass::run(&registry, true), &HashSet::new());
-    let Some(interval) = registry.schedule.interval else {
+    if interval_of(&registry).is_none() {
         return Ok(());
-    };
+    }
     let thread = std::thread::Builder::new().name("txn-recovery".into());
     let spawned = thread.spawn(move || {
-        while registry.schedule.pause(interval) {
+        while interval_of(&registry).is_some_and(|it| registry.schedule.pause(it)) {
             let pass = Pass::run(&registry, true);
             // The application may be closing its pools under a pass that was already running.
             if !registry.schedule.is_stopped() {
@@ -26,6 +28,12 @@ pub(super) fn start(registry: Arc<Registry>) -> Result<(), Error> {
     });
     let failed = |cause| Error::with_cause(ErrorKind::Resource, "could not start recovery", cause);
     spawned.map(drop).map_err(failed)
+}
+
+/// Even with no interval of its own, it goes on until every resource has joined.
+fn interval_of(registry: &Registry) -> Option<Duration> {
+    let is_incomplete = registry.managers.iter().any(|it| !it.is_set_up());
+    (registry.schedule.interval).or(is_incomplete.then_some(USUAL_INTERVAL))
 }
 
 /// Reports each problem when it first appears, not at every pass. Gives the present ones.

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::coordinator::Coordinator;
 use super::registry::{Manager, Registry};
-use super::schedule::Schedule;
+use super::schedule::{Schedule, USUAL_INTERVAL};
 use super::{Recoverable, Task};
-use crate::participant::branch_id::{MAX_COORDINATOR_NAME, MAX_PART, MAX_RESOURCE_NAME, is_name};
+use crate::participant::branch_id::{MAX_COORDINATOR_NAME, MAX_RESOURCE_NAME, is_name};
 use crate::support::{Error, ErrorKind};
 
 /// Names a [`Coordinator`]'s resources.
@@ -27,7 +27,7 @@ impl Coordinator {
             name: name.into(),
             managers: Vec::new(),
             lock_wait_limit: Some(Duration::from_secs(5)),
-            recovery_interval: Some(Duration::from_secs(2)),
+            recovery_interval: Some(USUAL_INTERVAL),
         }
     }
 }
@@ -61,25 +61,18 @@ impl CoordinatorBuilder {
     }
 
     /// Checks the resources, makes the decision tables, recovers what was left unfinished, and
-    /// goes on recovering in the background.
-    pub fn start(mut self) -> Task<Coordinator> {
+    /// goes on recovering in the background. A resource that is down is
+    /// [reported](crate::observer::Observer::error), and joins when it is back.
+    pub fn start(self) -> Task<Coordinator> {
         Task::spawn(move || {
             self.check_names()?;
-            for manager in self.managers.iter_mut().filter(|it| it.can_prepare()) {
-                if !manager.with_branches("set up", |store| store.is_available())? {
-                    (manager.branches, manager.names_early) = (None, false);
-                }
-            }
-            self.check_names()?;
             self.check_abilities()?;
-            for manager in &self.managers {
-                if manager.can_prepare() {
-                    manager.with_branches("set up", |store| store.check())?;
-                }
-                if manager.can_hold() {
-                    manager.with_decisions("set up", |store| store.check())?;
-                }
+            for manager in self.managers.iter().filter(|it| it.reach().is_ok()) {
+                // It may have gone down in between.
+                (manager.set_up())
+                    .or_else(|error| manager.reach().map_or(Ok(()), |()| Err(error)))?;
             }
+            self.check_abilities()?;
             Coordinator::launch(Arc::new(Registry {
                 name: self.name,
                 managers: self.managers,
@@ -103,27 +96,7 @@ impl CoordinatorBuilder {
                 )));
             }
         }
-        let mut early = self.managers.iter().filter(|it| it.names_early);
-        early.try_for_each(|manager| self.check_early_id(manager))
-    }
-
-    /// An early id names every resource that cannot prepare, and one that can.
-    fn check_early_id(&self, manager: &Manager) -> Result<(), Error> {
-        let others = (self.managers.iter()).filter(|it| it.can_hold() && it.name != manager.name);
-        let (optional, forced): (Vec<_>, Vec<_>) = others.partition(|other| other.can_prepare());
-        let longest = optional.into_iter().max_by_key(|other| other.name.len());
-        let named = [manager].into_iter().chain(forced).chain(longest);
-        let names: Vec<_> = named.map(|it| &*it.name).collect();
-        let length = names.join("+").len();
-        if length <= MAX_PART {
-            return Ok(());
-        }
-        Err(misuse(format!(
-            "a branch id of `{}` may have to hold the names {}, which take {length} bytes where XA \
-             allows {MAX_PART}; shorten them",
-            manager.name,
-            names.join(", ")
-        )))
+        Ok(())
     }
 
     fn check_abilities(&self) -> Result<(), Error> {

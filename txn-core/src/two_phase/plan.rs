@@ -1,11 +1,14 @@
 //! Which resources may commit together, and where their decision can go.
+//!
+//! A resource that needs its branch's id at the start, as XA does, begins an ordinary transaction
+//! if it can hold the decision and no other has to. It then cannot prepare, and so must hold it.
 
 use std::sync::Arc;
 
 use super::BranchId;
 use super::registry::{Manager, Registry};
 use crate::participant::{Resource, branch_id};
-use crate::state::{DurableMember, uncoordinated};
+use crate::state::{DurableMember, Shared, uncoordinated};
 use crate::support::{Error, ErrorKind, TransactionId};
 
 /// A transaction's tie to the coordinator of its first durable resource. Managers are
@@ -15,21 +18,21 @@ pub(crate) struct Plan {
     pub registry: Arc<Registry>,
     pub transaction: TransactionId,
     pub started: u64,
-    /// The manager that holds the decision unless there is a better or a forced choice.
-    anchor: Option<usize>,
-    /// Ids that had to be fixed before the holder was known, by manager.
-    early: Vec<(usize, BranchId)>,
+    /// It has nothing to decide, so any resources may meet in it.
+    pub is_read_only: bool,
+    /// The manager that has to hold the decision: it cannot prepare, or an early id names it.
+    holder: Option<usize>,
 }
 
 impl Plan {
     /// The plan of a transaction that begins with `resource`, if that has a coordinator.
-    pub fn begin(resource: &Resource, transaction: TransactionId) -> Option<Plan> {
+    pub fn begin(resource: &Resource, transaction: &Shared) -> Option<Plan> {
         let mut plan = Plan {
             registry: Registry::find(resource, Some)?,
-            transaction,
+            transaction: transaction.id(),
             started: branch_id::now(),
-            anchor: None,
-            early: Vec::new(),
+            is_read_only: transaction.header.read_only,
+            holder: None,
         };
         plan.add(plan.registry.position(resource)?, &[]);
         Some(plan)
@@ -51,23 +54,42 @@ impl Plan {
             ));
         };
         let others = plan.managers_of(enlisted);
-        let cannot_prepare = |it: &&Manager| !it.can_prepare();
-        if !plan.manager(own).can_prepare()
-            && let Some(other) = others
-                .iter()
-                .map(|&it| plan.manager(it))
-                .find(cannot_prepare)
-        {
-            let message = format!(
-                "{new} cannot join a transaction that already uses {}: neither can prepare, as \
-                 SQLite and MySQL without XA cannot, and a transaction can hold only one such \
-                 resource; use `requires_new` for one of them, or keep the data in one database",
-                other.resource
-            );
-            return Err(Error::new(ErrorKind::CannotPromote, message));
+        if !plan.is_read_only {
+            plan.check_can_join(own, &others)?;
         }
         plan.add(own, &others);
         Ok(plan)
+    }
+
+    fn check_can_join(&self, own: usize, others: &[usize]) -> Result<(), Error> {
+        let mut all = others.iter().chain([&own]).map(|&it| self.manager(it));
+        if let Some(late) = all.find(|it| !it.is_set_up()) {
+            self.registry.schedule.hurry();
+            let message = format!(
+                "{} cannot share a transaction yet, because it has been out of reach since its \
+                 coordinator started; try again when it is back",
+                late.resource
+            );
+            return Err(Error::new(ErrorKind::Resource, message));
+        }
+        let is_taken = |holder: &usize| *holder != own && !self.manager(own).can_prepare();
+        let Some(holder) = self.holder.filter(is_taken).map(|it| self.manager(it)) else {
+            return Ok(());
+        };
+        let (new, other) = (&self.manager(own).resource, &holder.resource);
+        let message = match holder.can_prepare() {
+            true => format!(
+                "{new} cannot prepare, and so must hold the transaction's decision, but that was \
+                 given to {other} before it joined; use {new} first, or use `requires_new` for one \
+                 of them"
+            ),
+            false => format!(
+                "{new} cannot join a transaction that already uses {other}: neither can prepare, as \
+                 SQLite and MySQL without XA cannot, and a transaction can hold only one such \
+                 resource; use `requires_new` for one of them, or keep the data in one database"
+            ),
+        };
+        Err(Error::new(ErrorKind::CannotPromote, message))
     }
 
     pub fn managers_of(&self, enlisted: &[DurableMember]) -> Vec<usize> {
@@ -81,19 +103,14 @@ impl Plan {
 
     /// The same plan under `registry`, if that has the `enlisted` resources under the same names.
     fn moved_to(&self, registry: Arc<Registry>, enlisted: &[usize]) -> Option<Plan> {
-        let namesake =
-            |at| (registry.managers.iter()).position(|it| it.name == self.manager(at).name);
-        let is_same = |&at: &usize| {
-            namesake(at)
-                .is_some_and(|it| registry.managers[it].resource == self.manager(at).resource)
+        let namesake = |at| {
+            let own = self.manager(at);
+            (registry.position(&own.resource)).filter(|&it| registry.managers[it].name == own.name)
         };
-        if registry.name != self.registry.name || !enlisted.iter().all(is_same) {
-            return None;
-        }
-        let early = |(manager, id): &(usize, BranchId)| Some((namesake(*manager)?, id.clone()));
+        let has_all = (enlisted.iter().chain(&self.holder)).all(|&it| namesake(it).is_some());
+        (registry.name == self.registry.name && has_all).then_some(())?;
         Some(Plan {
-            anchor: self.anchor.and_then(namesake),
-            early: self.early.iter().filter_map(early).collect(),
+            holder: self.holder.and_then(namesake),
             registry,
             ..*self
         })
@@ -101,60 +118,47 @@ impl Plan {
 
     /// Takes note that `own` has enlisted after the `others`.
     fn add(&mut self, own: usize, others: &[usize]) {
-        if self.manager(own).can_hold() && self.manager(own).can_prepare() {
-            self.anchor.get_or_insert(own);
-        }
-        if !self.manager(own).names_early {
+        let manager = self.manager(own);
+        if self.holder.is_some() || manager.can_prepare() && !manager.names_early() {
             return;
         }
-        let cannot_prepare = |&manager: &usize| !self.manager(manager).can_prepare();
-        let enlisted = others.iter().copied().chain([own]);
-        let mut holders: Vec<_> = enlisted.filter(cannot_prepare).collect();
-        if holders.is_empty() {
-            // Any resource that cannot prepare may yet enlist, and would have to be the holder.
-            holders.extend((0..self.registry.managers.len()).filter(cannot_prepare));
-            self.anchor = self.anchor.or_else(|| self.spare_holders().next());
-            let anchor = (self.anchor).filter(|it| *it != own && !holders.contains(it));
-            holders.extend(anchor);
-        }
-        if holders.is_empty() {
-            holders.push(own);
-        }
-        let id = self.branch_id(own, &holders);
-        self.early.retain(|&(manager, _)| manager != own);
-        self.early.push((own, id));
+        // One that cannot prepare could not enlist later, unless it is the holder.
+        let spare = (self.spare_holders()).min_by_key(|&it| self.manager(it).can_prepare());
+        let mut candidates = [own].into_iter().chain(others.iter().copied()).chain(spare);
+        self.holder = candidates.find(|&it| self.manager(it).can_hold());
     }
 
-    pub fn early_id(&self, manager: usize) -> Option<&BranchId> {
-        (self.early.iter()).find_map(|(known, id)| (*known == manager).then_some(id))
+    /// Whether `manager`'s branch gets its id at its start, and so always prepares what it writes.
+    pub fn is_named_early(&self, manager: usize) -> bool {
+        self.manager(manager).names_early() && self.holder.is_some_and(|it| it != manager)
     }
 
-    fn branch_id(&self, manager: usize, holders: &[usize]) -> BranchId {
-        let name = |&it: &usize| &*self.manager(it).name;
-        let holders: Vec<_> = holders.iter().map(name).collect();
-        let (coordinator, own) = (&self.registry.name, name(&manager));
-        BranchId::new(coordinator, self.transaction, self.started, own, &holders)
+    pub fn early_id(&self, manager: usize) -> Option<BranchId> {
+        let holder = self.holder.filter(|_| self.is_named_early(manager))?;
+        Some(self.id_for(manager, holder))
     }
 
     /// The id under which `manager` prepares.
     pub fn id_for(&self, manager: usize, holder: usize) -> BranchId {
-        (self.early_id(manager).cloned()).unwrap_or_else(|| self.branch_id(manager, &[holder]))
+        let [own, holder] = [manager, holder].map(|it| &*self.manager(it).name);
+        let coordinator = &self.registry.name;
+        BranchId::new(coordinator, self.transaction, self.started, own, &[holder])
     }
 
     /// Whether `holder` can decide for `writers`, so that recovery would find its decision.
     pub fn can_decide(&self, holder: usize, writers: &[usize]) -> bool {
-        let name = &self.manager(holder).name;
-        let follows = |&manager: &usize| {
-            let knows_holder = |id: &BranchId| id.holders().any(|known| known == name);
-            manager == holder
-                || self.manager(manager).can_prepare()
-                    && self.early_id(manager).is_none_or(knows_holder)
+        let follows = |&it: &usize| match self.manager(it).names_early() {
+            true => self.holder == Some(holder),
+            false => self.manager(it).can_prepare(),
         };
-        self.manager(holder).can_hold() && writers.iter().all(follows)
+        self.manager(holder).can_hold()
+            && !self.is_named_early(holder)
+            && writers.iter().filter(|&&it| it != holder).all(follows)
     }
 
-    /// The registered holders, in order.
+    /// The registered holders that can be used, in order.
     pub fn spare_holders(&self) -> impl Iterator<Item = usize> {
-        (0..self.registry.managers.len()).filter(|&manager| self.manager(manager).can_hold())
+        let can_serve = |it: &Manager| it.can_hold() && it.is_set_up();
+        (0..self.registry.managers.len()).filter(move |&it| can_serve(self.manager(it)))
     }
 }

@@ -15,7 +15,7 @@ use crate::support::Error;
 
 /// From now on, each transaction looks for a coordinator of its first durable resource.
 pub(super) fn enable() {
-    FIND_COORDINATOR.get_or_init(|| |first, id| Some(Arc::new(Plan::begin(first, id)?)));
+    FIND_COORDINATOR.get_or_init(|| |first, it| Some(Arc::new(Plan::begin(first, it)?)));
 }
 
 impl Promotion for Plan {
@@ -29,7 +29,7 @@ impl Promotion for Plan {
 
     fn lacks_holder(&self, enlisted: &[DurableMember]) -> bool {
         let managers = self.managers_of(enlisted);
-        !managers.iter().any(|&it| self.can_decide(it, &managers))
+        !self.is_read_only && !managers.iter().any(|&it| self.can_decide(it, &managers))
     }
 
     fn enlist_holder(&self, shared: &Arc<Shared>) -> Result<(), Error> {
@@ -68,9 +68,10 @@ impl Transaction {
     }
 
     /// The id under which an enlisted `resource` will be asked to prepare, if it is registered as
-    /// [naming its branches early](super::Registration::naming_branches_early).
+    /// [naming its branches early](super::Registration::naming_branches_early). With `None` it will
+    /// not be asked, and should begin an ordinary transaction.
     pub fn early_branch_id(&self, resource: &Resource) -> Option<BranchId> {
-        self.with_plan(|plan, _| plan.early_id(plan.registry.position(resource)?).cloned())
+        self.with_plan(|plan, _| plan.early_id(plan.registry.position(resource)?))
     }
 
     /// Whether an enlisted `resource` that has written could be asked to prepare. It could not if
@@ -79,7 +80,8 @@ impl Transaction {
         let is_sure_to_hold = self.with_plan(|Plan { registry, .. }, enlisted| {
             let is_first = enlisted.first().is_some_and(|it| it.resource == *resource);
             let own = registry.position(resource).map(|at| &registry.managers[at]);
-            let all_prepare = registry.managers.iter().all(Manager::can_prepare);
+            let all_prepare =
+                (registry.managers.iter()).all(|it| it.can_prepare() && !it.names_early());
             Some(is_first && own.is_some_and(Manager::can_hold) && all_prepare)
         });
         is_sure_to_hold == Some(false)

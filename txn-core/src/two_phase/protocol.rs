@@ -113,7 +113,8 @@ impl Commit<'_> {
         Ok((holder, Some(decision)))
     }
 
-    /// Prefers a part that has changes anyway. A lone one decides by itself, holder or not.
+    /// Prefers a part that has changes anyway. A lone one decides by itself, holder or not,
+    /// unless it was named early: MariaDB does not sync an XA commit that skips the prepare.
     async fn choose_holder(&mut self) -> Result<usize, Error> {
         for index in 0..self.parts.len() {
             let changes = self.parts[index].member.changes().await;
@@ -123,11 +124,11 @@ impl Commit<'_> {
         let all = 0..self.parts.len();
         let (writers, readers): (Vec<_>, Vec<_>) =
             all.partition(|&it| self.parts[it].changes != Changes::None);
-        if writers.len() < 2 {
-            return Ok(writers.first().copied().unwrap_or(0));
-        }
         let manager = |&index: &usize| self.parts[index].manager;
         let managers: Vec<_> = writers.iter().map(manager).collect();
+        if writers.len() < 2 && !managers.iter().any(|&it| self.plan.is_named_early(it)) {
+            return Ok(writers.first().copied().unwrap_or(0));
+        }
         let mut candidates = writers.into_iter().chain(readers);
         let holder = candidates.find(|index| self.plan.can_decide(manager(index), &managers));
         holder.ok_or_else(|| refusal("its decision has no holder", no_holder().into()))

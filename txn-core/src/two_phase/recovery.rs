@@ -36,6 +36,7 @@ impl<'a> Pass<'a> {
             unresolved: BTreeMap::new(),
             unreachable: HashSet::new(),
         };
+        pass.set_up_latecomers();
         for (transaction, branches) in pass.prepared_branches() {
             pass.finish(transaction, branches);
         }
@@ -50,6 +51,15 @@ impl<'a> Pass<'a> {
             report: &report,
         });
         report
+    }
+
+    fn set_up_latecomers(&mut self) {
+        for manager in self.registry.managers.iter().filter(|it| !it.is_set_up()) {
+            if let Err(error) = manager.reach().and_then(|()| manager.set_up()) {
+                self.unreachable.insert(&manager.name);
+                self.report.errors.push(error);
+            }
+        }
     }
 
     fn prepared_branches(&mut self) -> BTreeMap<TransactionId, Vec<(&'a Manager, BranchId)>> {
@@ -76,15 +86,15 @@ impl<'a> Pass<'a> {
         found
     }
 
-    /// A branch that was named early may be the holder itself, prepared on the way to its commit.
-    /// It goes first, because it keeps its decision locked. And that it may be rolled back says
+    /// A branch that was named early may be the holder itself, which earlier releases prepared on
+    /// the way to its commit. It goes first, because it keeps its decision locked. And that it may be rolled back says
     /// nothing of the others, because it can still commit if its owner is alive.
     fn finish(&mut self, transaction: TransactionId, mut branches: Vec<(&'a Manager, BranchId)>) {
-        branches.sort_by_key(|(manager, _)| !manager.names_early);
+        branches.sort_by_key(|(manager, _)| !manager.names_early());
         let mut of_all = None;
         for (manager, id) in &branches {
             let standing = of_all.unwrap_or_else(|| self.look_up(id));
-            if standing == Standing::Commit || !manager.names_early {
+            if standing == Standing::Commit || !manager.names_early() {
                 of_all = Some(standing).filter(|it| *it != Standing::Unrecognized);
             }
             let resolve = |what, commit| move || manager.resolve(what, id, commit);

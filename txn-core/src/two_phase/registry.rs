@@ -1,6 +1,6 @@
 //! A running coordinator's resources and settings, as its transactions and its recovery see them.
 
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 use std::time::Duration;
 
 use super::schedule::Schedule;
@@ -19,9 +19,11 @@ pub(crate) struct Registry {
 pub(crate) struct Manager {
     pub name: String,
     pub resource: Resource,
-    pub branches: Option<Arc<dyn BranchStore>>,
-    pub decisions: Option<Arc<dyn DecisionStore>>,
-    pub names_early: bool,
+    branches: Option<Arc<dyn BranchStore>>,
+    decisions: Option<Arc<dyn DecisionStore>>,
+    names_early: bool,
+    /// Once it has been set up, whether it turned out to offer prepared branches.
+    offers_branches: OnceLock<bool>,
     /// A wait for its branches that has outlasted its limit, and why it has not ended yet.
     pub overdue: Mutex<Weak<Mutex<Error>>>,
     /// Such waits take turns to list the branches, so that they need only one connection.
@@ -81,17 +83,48 @@ impl Manager {
             branches: registration.branches,
             decisions: registration.decisions,
             names_early: registration.names_early,
+            offers_branches: OnceLock::new(),
             overdue: Mutex::default(),
             listing: Mutex::default(),
         }
     }
 
     pub fn can_prepare(&self) -> bool {
-        self.branches.is_some()
+        self.branches.is_some() && self.offers_branches.get() != Some(&false)
+    }
+
+    pub fn names_early(&self) -> bool {
+        self.names_early && self.can_prepare()
     }
 
     pub fn can_hold(&self) -> bool {
         self.decisions.is_some()
+    }
+
+    pub fn is_set_up(&self) -> bool {
+        self.offers_branches.get().is_some()
+    }
+
+    /// Fails if the resource is down.
+    pub fn reach(&self) -> Result<(), Error> {
+        match self.can_hold() {
+            true => self.with_decisions("reach", |store| store.reach()),
+            false => self.with_branches("reach", |store| store.reach()),
+        }
+    }
+
+    /// Checks the resource's settings, and makes the place for its decisions.
+    pub fn set_up(&self) -> Result<(), Error> {
+        let offers_branches =
+            self.can_prepare() && self.with_branches("set up", |store| store.is_available())?;
+        if offers_branches {
+            self.with_branches("set up", |store| store.check())?;
+        }
+        if self.can_hold() {
+            self.with_decisions("set up", |store| store.check())?;
+        }
+        self.offers_branches.get_or_init(|| offers_branches);
+        Ok(())
     }
 
     /// Calls the branch store. `what` completes "could not".

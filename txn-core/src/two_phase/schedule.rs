@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use crate::support::lock;
 
+pub(super) const USUAL_INTERVAL: Duration = Duration::from_secs(2);
 /// Keeps a stream of failing commits from turning recovery into a busy loop.
 const HURRIED_PAUSE: Duration = Duration::from_millis(100);
 

@@ -49,7 +49,8 @@ impl Registration {
     }
 
     /// It needs a branch's id before the branch starts, as XA does, and gets that from
-    /// [`Transaction::early_branch_id`].
+    /// [`Transaction::early_branch_id`]. If it can hold decisions, it gets an id only where another
+    /// resource has to be the holder.
     pub fn naming_branches_early(mut self) -> Registration {
         self.names_early = true;
         self
@@ -82,6 +83,11 @@ pub enum Fate {
 
 /// The prepared branches of a resource. Several processes may call it at once, for one branch.
 pub trait BranchStore: Send + Sync {
+    /// [`DecisionStore::reach`], for a resource that holds no decisions.
+    fn reach(&self) -> Result<(), BoxError> {
+        Ok(())
+    }
+
     /// Whether the resource turns out to offer prepared branches at all, asked once at start. If
     /// not, it can still hold decisions.
     fn is_available(&self) -> Result<bool, BoxError> {
@@ -112,6 +118,12 @@ pub trait BranchStore: Send + Sync {
 
 /// The decisions that a resource holds.
 pub trait DecisionStore: Send + Sync {
+    /// Fails, within a few seconds, if the resource is down. Its coordinator then starts without it,
+    /// and checks it when it is back.
+    fn reach(&self) -> Result<(), BoxError> {
+        Ok(())
+    }
+
     /// Checks at start that commits are durable, and makes the place for decisions.
     fn check(&self) -> Result<(), BoxError>;
 

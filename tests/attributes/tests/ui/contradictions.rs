@@ -42,4 +42,9 @@ fn two_votes() -> Result<(), Error> {
     Ok(())
 }
 
+#[transactional(supported, timeout = "300ms")]
+fn may_have_nothing_to_time() -> Result<(), Error> {
+    Ok(())
+}
+
 fn main() {}

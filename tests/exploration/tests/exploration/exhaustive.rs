@@ -11,10 +11,15 @@ use txn_exploration_tests::world::SPLIT;
 const ONE_BRANCH: Scenario = Scenario::of(&[(Sqlite, Writes), (Files, Writes)]);
 const TWO_BRANCHES: Scenario =
     Scenario::of(&[(Sqlite, Writes), (Postgres, Writes), (Files, Writes)]);
-/// The branch of `b` lists `c` and `a` as holders, and the first of them decides.
-const FIRST_HOLDER: Scenario = Scenario::of(&[(Postgres, Reads), (Xa, Writes), (Sqlite, Writes)]);
+/// The branch of `c` lists two holders, and the first of them decides.
+const FIRST_HOLDER: Scenario = Scenario::of(&[
+    (Postgres, Reads),
+    (Sqlite, Writes),
+    (EarlierXa("b+a"), Writes),
+]);
 /// Here it is the second.
-const SECOND_HOLDER: Scenario = Scenario::of(&[(Postgres, Writes), (Xa, Writes), (Sqlite, Idle)]);
+const SECOND_HOLDER: Scenario =
+    Scenario::of(&[(Xa, Writes), (EarlierXa("c+a"), Writes), (Sqlite, Idle)]);
 const BORROWED_HOLDER: Scenario = Scenario::of(&[(Files, Writes), (Files, Writes), (Sqlite, Idle)]);
 
 #[test]
@@ -38,10 +43,11 @@ fn no_crash_or_interleaving_breaks_the_promise() {
 }
 
 #[test]
-fn nor_does_a_holder_that_prepares_on_the_way_to_its_commit() {
-    let alone = Scenario::of(&[(LoggedXa, Writes), (Postgres, Writes)]);
+fn nor_does_an_earlier_releases_holder_that_prepares_on_the_way_to_its_commit() {
+    let alone = Scenario::of(&[(LoggedXa("a"), Writes), (Postgres, Writes)]);
     // The holder's own id lists only `c`.
-    let beside_another = Scenario::of(&[(LoggedXa, Writes), (Postgres, Writes), (Sqlite, Idle)]);
+    let beside_another =
+        Scenario::of(&[(LoggedXa("c"), Writes), (Postgres, Writes), (Sqlite, Idle)]);
     assert_all_sound(&[
         ("the only holder", with_failing_recovery(1, alone), 90_000),
         ("one of two holders", with_faults(1, beside_another), 36_000),
@@ -130,14 +136,10 @@ fn a_listing_from_before_the_decisions_were_read_splits_a_transaction() {
 }
 
 #[test]
-fn the_early_branch_of_these_scenarios_lists_two_holders() {
-    for (scenario, holder) in [(FIRST_HOLDER, 2), (SECOND_HOLDER, 0)] {
+fn the_first_or_the_second_of_the_listed_holders_decides_these_scenarios() {
+    for (scenario, holder) in [(FIRST_HOLDER, 1), (SECOND_HOLDER, 0)] {
         let live = Live::new(scenario, &[]);
         live.process.transact(|| Ok(())).unwrap();
-        let id = live.process.texts().branches[1].take().unwrap();
-        assert_eq!(
-            (id.xa_parts().1, live.world().decision),
-            ("b.c+a", Some(holder))
-        );
+        assert_eq!(live.world().decision, Some(holder));
     }
 }

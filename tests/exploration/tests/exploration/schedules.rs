@@ -143,6 +143,19 @@ fn a_transaction_without_a_holder_borrows_a_registered_one() {
 }
 
 #[test]
+fn the_first_resource_that_would_need_an_early_id_holds_the_decision_instead() {
+    let resources = &[(Postgres, Writes), (Xa, Writes), (Xa, Writes)];
+    let calls = run(resources, &[], Told::Committed);
+    assert_eq!(calls[..4], [Record(1), Prepare(0), Prepare(2), Commit(1)]);
+}
+
+#[test]
+fn a_branch_that_was_named_early_prepares_even_as_the_lone_writer() {
+    let calls = run(&[(Sqlite, Reads), (Xa, Writes)], &[], Told::Committed);
+    assert_eq!(calls, [Record(0), Prepare(1), Commit(0), CommitPrepared(1)]);
+}
+
+#[test]
 fn a_branch_that_votes_read_only_is_called_no_more() {
     let resources = &[(Sqlite, Writes), (Files, VotesReadOnly), (Files, Writes)];
     let calls = run(resources, &[], Told::Committed);
