@@ -39,6 +39,18 @@ impl Dialect {
         )
     }
 
+    /// A query whose rows come at once, and never end.
+    pub(crate) fn endless_rows(self) -> &'static str {
+        self.pick(
+            "SELECT generate_series(1, 1000000000000) AS n",
+            "WITH d AS (SELECT 0 AS i UNION SELECT 1 UNION SELECT 2 UNION SELECT 3 UNION SELECT 4) \
+             SELECT /*+ NO_BNL() */ CAST(a.i AS SIGNED) AS n \
+             FROM d a, d b, d c, d e, d f, d g, d h, d j, d k, d l, \
+             d m, d o, d p, d q, d r, d s, d t",
+            "WITH RECURSIVE up(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM up) SELECT i AS n FROM up",
+        )
+    }
+
     /// Waits until no open transaction has a lock on the tables.
     pub(crate) fn wait_for_locks(self) -> &'static str {
         self.pick(

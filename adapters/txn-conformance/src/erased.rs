@@ -56,9 +56,20 @@ pub(crate) trait AnySql: Any + Send + Sync {
 
 pub(crate) trait AnyHandle: AnySql {
     fn strict(&self) -> Db;
+    fn unsandboxed(&self) -> Option<Db>;
     fn recoverable(&self) -> &dyn Recoverable;
     fn set_default(&self);
     fn with_default<'a>(&'a self, body: BoxFuture<'a, ()>) -> BoxFuture<'a, ()>;
+    fn holding_a_guard<'a>(
+        &'a self,
+        sql: &'a str,
+        meanwhile: BoxFuture<'a, ()>,
+    ) -> BoxFuture<'a, Result>;
+    fn holding_a_stream<'a>(
+        &'a self,
+        sql: &'a str,
+        meanwhile: BoxFuture<'a, ()>,
+    ) -> BoxFuture<'a, Result>;
     /// What a function that returns the driver's error would give its caller.
     fn as_driver_error(&self, error: Error) -> BoxError;
 }
@@ -106,6 +117,10 @@ impl<H: Handle> AnyHandle for H {
         Arc::new(Handle::strict(self))
     }
 
+    fn unsandboxed(&self) -> Option<Db> {
+        Some(Arc::new(Handle::unsandboxed(self)?))
+    }
+
     fn recoverable(&self) -> &dyn Recoverable {
         Handle::recoverable(self)
     }
@@ -116,6 +131,22 @@ impl<H: Handle> AnyHandle for H {
 
     fn with_default<'a>(&'a self, body: BoxFuture<'a, ()>) -> BoxFuture<'a, ()> {
         Box::pin(Handle::with_default(self, body))
+    }
+
+    fn holding_a_guard<'a>(
+        &'a self,
+        sql: &'a str,
+        meanwhile: BoxFuture<'a, ()>,
+    ) -> BoxFuture<'a, Result> {
+        Box::pin(async { Ok(Handle::holding_a_guard(self, sql, meanwhile).await?) })
+    }
+
+    fn holding_a_stream<'a>(
+        &'a self,
+        sql: &'a str,
+        meanwhile: BoxFuture<'a, ()>,
+    ) -> BoxFuture<'a, Result> {
+        Box::pin(async { Ok(Handle::holding_a_stream(self, sql, meanwhile).await?) })
     }
 
     fn as_driver_error(&self, error: Error) -> BoxError {

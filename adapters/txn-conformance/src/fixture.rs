@@ -73,6 +73,11 @@ pub trait Handle: Sql<Error: FromError<Self::Marker>> + Sized {
     /// A handle that refuses to work outside a transaction.
     fn strict(&self) -> Self;
 
+    /// A handle that works outside every sandbox, if this one does not once a sandbox has used it.
+    fn unsandboxed(&self) -> Option<Self> {
+        None
+    }
+
     /// The handle, as a coordinator takes it.
     fn recoverable(&self) -> &dyn Recoverable;
 
@@ -87,4 +92,32 @@ pub trait Handle: Sql<Error: FromError<Self::Marker>> + Sized {
 
     /// The default handle.
     fn current() -> Result<Self, Self::Error>;
+
+    /// Borrows the driver's own connection, runs `sql` on it, and keeps it until `meanwhile` is over.
+    /// The default is for an adapter that lends none.
+    fn holding_a_guard(
+        &self,
+        sql: &str,
+        meanwhile: impl Future<Output = ()> + Send,
+    ) -> impl Future<Output = Result<(), Self::Error>> + Send {
+        async {
+            self.run(sql).await?;
+            meanwhile.await;
+            Ok(())
+        }
+    }
+
+    /// Reads 1,000 rows of a query like that of [`integers`](Sql::integers), and keeps the stream
+    /// until `meanwhile` is over. The default is for an adapter that has no streams.
+    fn holding_a_stream(
+        &self,
+        sql: &str,
+        meanwhile: impl Future<Output = ()> + Send,
+    ) -> impl Future<Output = Result<(), Self::Error>> + Send {
+        async move {
+            self.integers(&format!("{sql} LIMIT 1000")).await?;
+            meanwhile.await;
+            Ok(())
+        }
+    }
 }

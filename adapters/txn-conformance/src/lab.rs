@@ -128,6 +128,7 @@ impl Lab {
         self.until_idle().await;
         let pools = std::mem::take(&mut *self.pools.lock().unwrap());
         for (db, size) in pools {
+            let db = db.unsandboxed().unwrap_or(db);
             let all_taken = Arc::new(Barrier::new(size as usize));
             // One at a time, because SQLite has one writer and some pools do not wait for it.
             let writing = Arc::new(tokio::sync::Mutex::new(()));

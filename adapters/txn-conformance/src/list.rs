@@ -53,6 +53,17 @@ macro_rules! __with_cases {
                 [server] a_deadlocks_victim_is_doomed_at_once_and_nothing_autocommits,
                 [server] work_after_a_lost_connection_is_refused_and_not_sent_on_another,
             }
+            giving_up {
+                [async] a_root_frees_everything_in_a_statement,
+                [async] a_root_frees_everything_with_a_stream_open,
+                [async] a_root_frees_everything_with_a_guard_held,
+                [async] a_root_frees_everything_in_a_statement_on_a_guard,
+                [] a_root_frees_everything_while_its_dependent_is_in_a_statement,
+                [async] a_root_frees_everything_while_its_dependent_has_a_stream_open,
+                [server] a_root_frees_everything_while_its_dependent_holds_a_guard,
+                [] a_root_frees_everything_while_its_dependent_is_in_a_statement_on_a_guard,
+                [async] a_stream_that_is_dropped_outside_a_transaction_frees_its_connection,
+            }
             handles {
                 [] a_strict_handle_refuses_to_autocommit,
                 [] two_handles_on_one_pool_share_one_connection_and_one_fate,
@@ -124,7 +135,7 @@ macro_rules! __with_cases {
                 [server] a_procedure_cannot_commit_its_callers_transaction,
                 [server] a_procedure_that_tries_to_roll_back_never_has_its_work_committed,
                 [mysql] a_rollback_that_a_procedure_hides_still_keeps_its_work_out,
-                [mysql] a_deadlock_that_a_procedure_swallows_is_a_conflict,
+                [mysql] a_deadlock_that_a_procedure_swallows_still_fails_the_transaction,
                 [mysql] a_transaction_that_a_procedure_left_open_does_not_reach_the_next_borrower,
             }
             read_only {

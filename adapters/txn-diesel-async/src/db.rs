@@ -1,6 +1,7 @@
 //! The handle.
 
 use diesel::QueryResult;
+use txn_core::Transaction;
 use txn_core::two_phase::{Recoverable, Registration};
 use txn_sql::{AnyDatabase, Database, Driver, Handle, defaults};
 
@@ -46,15 +47,26 @@ impl<C: DbConnection> Db<C> {
 
     /// A connection whose queries run in the current transaction, or autocommit if there is none.
     /// Taking it sends nothing and waits for nothing.
-    pub async fn connection(&self) -> QueryResult<ConnectionGuard<C>> {
-        Ok(ConnectionGuard::new(self.0.clone()))
+    pub fn connection(
+        &self,
+    ) -> impl Future<Output = QueryResult<ConnectionGuard<C>>> + Send + use<C> {
+        let (database, made_in) = (self.0.clone(), Transaction::current());
+        async {
+            Ok(ConnectionGuard::new(
+                database,
+                Transaction::of_future(made_in),
+            ))
+        }
     }
 
     /// Borrows the driver's own connection, for code that takes a `&mut AsyncPgConnection` or the
     /// like. It costs a few round trips. Drop it before anything else uses this database in the
     /// same transaction.
-    pub async fn raw_connection(&self) -> QueryResult<RawConnection<C>> {
-        RawConnection::new(self.0.lend().await?)
+    pub fn raw_connection(
+        &self,
+    ) -> impl Future<Output = QueryResult<RawConnection<C>>> + Send + use<C> {
+        let lease = self.0.lend();
+        async { RawConnection::new(lease.await?) }
     }
 
     /// A handle that runs `read_only` transactions on `replica`, and all else on this database.
@@ -67,7 +79,9 @@ impl<C: DbConnection> Db<C> {
     }
 
     /// A handle that runs `hook` before its first statement in each transaction, and again if a
-    /// `nested` rollback has undone that. The hook runs in the caller's task, so it sees task-locals.
+    /// `nested` rollback or a handle with other hooks has come between.
+    ///
+    /// The hook runs in the caller's task, so it sees task-locals.
     /// Its error dooms the transaction. Hooks run in the order that they were added.
     ///
     /// With no transaction, each statement gets one of its own, so that the hook always applies.
@@ -91,15 +105,22 @@ impl<C: DbConnection> Db<C> {
         Db(self.0.clone().sandboxed())
     }
 
+    /// A handle whose work is outside every sandbox, and so really commits. Once a sandbox has opened
+    /// or used a pool, its other handles serve only sandboxes.
+    #[must_use]
+    pub fn unsandboxed(&self) -> Db<C> {
+        Db(self.0.clone().unsandboxed())
+    }
+
     /// A handle whose queries fail with `NoTransaction` instead of autocommitting.
     #[must_use]
     pub fn strict(&self) -> Db<C> {
         Db(self.0.clone().strict())
     }
 
-    /// A handle whose MySQL or MariaDB transactions do not use XA, for a proxy or a replication
-    /// filter that cannot bear it. A server that refuses XA needs no such handle. It cannot prepare,
-    /// so give a coordinator this handle too. PostgreSQL is not affected.
+    /// A handle that never uses XA on MySQL or MariaDB, not even beside a second such database, for a
+    /// proxy or a replication filter that cannot bear it. It cannot prepare, so give a coordinator this
+    /// handle too. A server that refuses XA needs no such handle.
     #[must_use]
     pub fn without_xa(&self) -> Db<C> {
         Db(self.0.clone().without_xa())

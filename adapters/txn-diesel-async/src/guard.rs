@@ -5,19 +5,20 @@ use std::sync::Arc;
 
 use diesel::connection::{
     CacheSize, DebugQuery, Instrumentation, InstrumentationEvent, StrQueryHelper,
+    TransactionManagerStatus,
 };
 use diesel::query_builder::{AsQuery, QueryFragment, QueryId};
 use diesel::{ConnectionError, ConnectionResult, QueryResult};
 use diesel_async::{AsyncConnection, AsyncConnectionCore, SimpleAsyncConnection};
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use txn_core::{Mode, Scope, Transaction};
+use txn_core::{Mode, Scope, Transaction, adapter};
 use txn_sql::{Affinity, Caller, Database, Lease, Output};
 
 use crate::driver::DieselAsync;
 use crate::query::OwnedQuery;
 use crate::rows::send_rows;
-use crate::transaction::{self, Callback, Nesting, Scopes};
+use crate::transaction::{self, Callback, Scopes};
 use crate::{DbConnection, Rows, error};
 
 /// A diesel-async connection, from [`Db::connection`](crate::Db::connection), that runs each query
@@ -26,9 +27,23 @@ use crate::{DbConnection, Rows, error};
 /// In a transaction it holds nothing between queries, so any number of guards may exist at once.
 /// One that was taken outside a transaction keeps the connection of its first query until it is
 /// dropped.
+///
+/// diesel-async would not make a scope of `transaction` on a wrapper, so that does not build:
+///
+/// ```compile_fail,E0080
+/// use diesel_async::{AsyncConnection, AsyncPgConnection};
+///
+/// # txn_core::adapter::block_on(async {
+/// let db = txn_diesel_async::Db::<AsyncPgConnection>::connect("postgres://localhost/shop").await?;
+/// let mut wrapper = Box::new(db.connection().await?);
+/// wrapper.transaction(async |_| diesel::QueryResult::Ok(())).await
+/// # }).unwrap();
+/// ```
 pub struct ConnectionGuard<C: DbConnection> {
     database: Database<DieselAsync<C>>,
-    pub(crate) nesting: Nesting,
+    taken_in: Option<Transaction>,
+    /// Only for Diesel to read.
+    pub(crate) status: TransactionManagerStatus,
     affinity: Option<Affinity>,
     instrumentation: Option<Mutex<Box<dyn Instrumentation>>>,
     caches_statements: bool,
@@ -37,15 +52,25 @@ pub struct ConnectionGuard<C: DbConnection> {
 type Query<C> = OwnedQuery<<C as crate::backend::Particulars>::Binds>;
 
 impl<C: DbConnection> ConnectionGuard<C> {
-    pub(crate) fn new(database: Database<DieselAsync<C>>) -> ConnectionGuard<C> {
-        let taken_in = Transaction::current();
+    pub(crate) fn new(
+        database: Database<DieselAsync<C>>,
+        taken_in: Option<Transaction>,
+    ) -> ConnectionGuard<C> {
         ConnectionGuard {
             database,
             affinity: taken_in.is_none().then(Affinity::default),
-            nesting: Nesting::new(taken_in),
+            taken_in,
+            status: TransactionManagerStatus::default(),
             instrumentation: None,
             caches_statements: true,
         }
+    }
+
+    /// The transaction that it was taken in, if the calling code has left every scope with it.
+    fn left_behind(&self) -> Option<Transaction> {
+        let has_no_scope =
+            || adapter::current_scope().is_none() && Transaction::current().is_none();
+        self.taken_in.clone().filter(|_| has_no_scope())
     }
 
     fn tell(&self, event: InstrumentationEvent<'_>) {
@@ -71,20 +96,17 @@ impl<C: DbConnection> ConnectionGuard<C> {
         sql: Arc<str>,
         start: impl FnOnce(Caller, &str) -> F + Send + 'a,
     ) -> impl Future<Output = QueryResult<T>> + Send {
-        let made_in = Transaction::current().or_else(|| self.nesting.taken_in.clone());
+        let made_in = Transaction::current().or_else(|| self.left_behind());
         async move {
-            let statement = std::pin::pin!(async {
-                let caller = Caller::polling(made_in).with_affinity(self.affinity.clone());
-                start(caller, &sql).await
-            });
-            let result = self.nesting.step(statement).await;
+            let caller = Caller::polling(made_in).with_affinity(self.affinity.clone());
+            let result = start(caller, &sql).await;
             let (text, error) = (StrQueryHelper::new(&sql), result.as_ref().err());
             self.tell(InstrumentationEvent::finish_query(&text, error));
             result
         }
     }
 
-    async fn script(&self, sql: &str) -> QueryResult<()> {
+    fn script(&self, sql: &str) -> impl Future<Output = QueryResult<()>> + Send + use<'_, C> {
         self.tell(InstrumentationEvent::start_query(&StrQueryHelper::new(sql)));
         let script = Arc::<str>::from(sql);
         let text = Arc::clone(&script);
@@ -98,7 +120,6 @@ impl<C: DbConnection> ConnectionGuard<C> {
         self.run(text, |caller, sql| {
             only(self.database.overlapping_statement(caller, sql, send))
         })
-        .await
     }
 
     fn count(&self, query: &dyn QueryFragment<C::Backend>) -> BoxFuture<'_, QueryResult<usize>> {
@@ -141,8 +162,8 @@ async fn only<T: Send>(mut running: txn_sql::Running<QueryResult<T>>) -> QueryRe
 macro_rules! impl_queries {
     ($type:ty, $borrow:lifetime $(, $guard:lifetime)?) => {
         impl<$($guard,)? C: DbConnection> SimpleAsyncConnection for $type {
-            async fn batch_execute(&mut self, sql: &str) -> QueryResult<()> {
-                self.script(sql).await
+            fn batch_execute(&mut self, sql: &str) -> impl Future<Output = QueryResult<()>> + Send {
+                self.script(sql)
             }
         }
 
@@ -197,16 +218,23 @@ impl<C: DbConnection> AsyncConnection for ConnectionGuard<C> {
         R: Send + 'a,
         'a: 'conn,
     {
-        let scope = Scope::new(Mode::Nested);
+        let (scope, made_in) = (Scope::new(Mode::Nested), Transaction::current());
         async move {
-            let innermost = self.nesting.innermost()?;
+            let own = Transaction::of_future(made_in).or_else(|| self.left_behind());
+            if own.is_some_and(|it| !it.is_current()) {
+                return Err(error::misuse(
+                    "this guard or call comes from a transaction that is not current here, so \
+                     `transaction` could not be part of it; take the guard again, or give the task a \
+                     dependent handle",
+                ).into());
+            }
             let body = async move {
                 if let Some(affinity) = &self.affinity {
                     self.database.enlist_with(affinity).map_err(error::wrap)?;
                 }
                 callback(self).await
             };
-            transaction::run(scope, innermost, body).await
+            transaction::run(scope, body).await
         }
     }
 
@@ -217,8 +245,8 @@ impl<C: DbConnection> AsyncConnection for ConnectionGuard<C> {
         ))
     }
 
-    fn transaction_state(&mut self) -> &mut Nesting {
-        &mut self.nesting
+    fn transaction_state(&mut self) -> &mut TransactionManagerStatus {
+        &mut self.status
     }
 
     fn instrumentation(&mut self) -> &mut dyn Instrumentation {

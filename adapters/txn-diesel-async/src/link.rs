@@ -102,7 +102,7 @@ impl<C: DbConnection> Link<C> {
     /// Has Diesel count one open transaction or none, and forget its failures, with no SQL.
     pub(crate) fn set_in_transaction(&mut self, is_in_one: bool) {
         *self.raw_mut().transaction_state() = AnsiTransactionManager::default();
-        *status(self.raw_mut()) = status_at_depth(is_in_one.into());
+        *status(self.raw_mut()) = status_of(is_in_one);
     }
 }
 
@@ -110,13 +110,11 @@ pub(crate) fn status<C: DbConnection>(connection: &mut C) -> &mut TransactionMan
     AnsiTransactionManager::transaction_manager_status_mut(connection)
 }
 
-pub(crate) fn status_at_depth(depth: usize) -> TransactionManagerStatus {
+pub(crate) fn status_of(is_in_transaction: bool) -> TransactionManagerStatus {
     let mut status = TransactionManagerStatus::default();
-    if let Ok(state) = status.transaction_state() {
-        for _ in 0..depth {
-            // It fails only past `u32::MAX`.
-            let _ = state.change_transaction_depth(TransactionDepthChange::IncreaseDepth);
-        }
+    if let (Ok(state), true) = (status.transaction_state(), is_in_transaction) {
+        // It fails only past `u32::MAX`.
+        let _ = state.change_transaction_depth(TransactionDepthChange::IncreaseDepth);
     }
     status
 }

@@ -11,8 +11,8 @@ use crate::driver::DieselAsync;
 use crate::query::OwnedQuery;
 use crate::{DbConnection, error};
 
-/// `get_result` takes one row and drops the stream. With fewer rows than this, the statement has
-/// ended by then, so that a late error or a failed commit is not missed.
+/// `get_result` takes one row and drops the stream. With fewer rows than this, a query has ended
+/// by then, so that its error is not missed. A lone write gives no row before it has committed.
 const BATCH_ROWS: usize = 128;
 const BOOKKEEPING_PER_ROW: usize = 256;
 
@@ -28,13 +28,18 @@ type Step<C> = QueryResult<Batch<<C as crate::backend::Particulars>::OwnedRow>>;
 pub struct Rows<C: DbConnection> {
     batch: Batch<C::OwnedRow>,
     running: Running<Step<C>>,
+    taken: usize,
 }
 
 impl<C: DbConnection> Rows<C> {
     /// Waits for the first rows.
     pub(crate) async fn of(mut running: Running<Step<C>>) -> QueryResult<Rows<C>> {
         let batch = running.next().await.ok_or_else(error::cut_short)??;
-        Ok(Rows { batch, running })
+        Ok(Rows {
+            batch,
+            running,
+            taken: 0,
+        })
     }
 }
 
@@ -87,6 +92,15 @@ fn size_of_step<C: DbConnection>(step: &Step<C>) -> usize {
     rows.map(|row| C::size(row) + BOOKKEEPING_PER_ROW).sum()
 }
 
+/// `get_result` has reported success, though a query's functions may write.
+impl<C: DbConnection> Drop for Rows<C> {
+    fn drop(&mut self) {
+        if self.taken == 1 && !self.batch.is_last {
+            self.running.let_finish();
+        }
+    }
+}
+
 /// No row is ever pinned.
 impl<C: DbConnection> Unpin for Rows<C> {}
 
@@ -97,6 +111,7 @@ impl<C: DbConnection> Stream for Rows<C> {
         loop {
             let row = self.batch.rows.next();
             if row.is_some() || self.batch.is_last {
+                self.taken += 1;
                 return Poll::Ready(row.map(Ok));
             }
             match ready!(self.running.poll_next(cx)).unwrap_or_else(|| Err(error::cut_short())) {

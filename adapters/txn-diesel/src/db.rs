@@ -70,7 +70,9 @@ impl<C: DbConnection> Db<C> {
     }
 
     /// A handle that runs `hook` before its first connection in each transaction, and again if a
-    /// `nested` rollback has undone that. The hook runs on the caller's thread. Its error dooms the
+    /// `nested` rollback or a handle with other hooks has come between.
+    ///
+    /// The hook runs on the caller's thread. Its error dooms the
     /// transaction. Hooks run in the order that they were added.
     ///
     /// With no transaction, each guard gets one of its own, so that the hook always applies. That
@@ -98,6 +100,13 @@ impl<C: DbConnection> Db<C> {
         Db(self.0.clone().sandboxed())
     }
 
+    /// A handle whose work is outside every sandbox, and so really commits. Once a sandbox has opened
+    /// or used a pool, its other handles serve only sandboxes.
+    #[must_use]
+    pub fn unsandboxed(&self) -> Db<C> {
+        Db(self.0.clone().unsandboxed())
+    }
+
     /// A handle that fails with `NoTransaction` instead of autocommitting.
     ///
     /// ```
@@ -113,9 +122,9 @@ impl<C: DbConnection> Db<C> {
         Db(self.0.clone().strict())
     }
 
-    /// A handle whose MySQL or MariaDB transactions do not use XA, for a proxy or a replication
-    /// filter that cannot bear it. A server that refuses XA needs no such handle. It cannot prepare,
-    /// so give a coordinator this handle too. Other databases are not affected.
+    /// A handle that never uses XA on MySQL or MariaDB, not even beside a second such database, for a
+    /// proxy or a replication filter that cannot bear it. It cannot prepare, so give a coordinator this
+    /// handle too. A server that refuses XA needs no such handle.
     #[must_use]
     pub fn without_xa(&self) -> Db<C> {
         Db(self.0.clone().without_xa())

@@ -2,7 +2,7 @@
 
 use diesel::result::{DatabaseErrorInformation, DatabaseErrorKind, Error as DieselError};
 use txn_core::{BoxError, Error, ErrorKind, FromError};
-use txn_sql::{Carrier, SqlError};
+use txn_sql::{Carrier, Dialect, SqlError};
 
 use crate::DbConnection;
 
@@ -39,9 +39,11 @@ pub(crate) fn failed(kind: ErrorKind, what: &str, cause: impl Into<BoxError>) ->
 pub(crate) fn describe<C: DbConnection>(error: &DieselError) -> SqlError {
     use DatabaseErrorKind::{ClosedConnection, UnableToSendCommand};
     match error {
-        // The session ended while idle, so the server never read what it answers.
-        DieselError::DatabaseError(_, details) if ended_while_idle(&**details) => {
-            SqlError::database("25P03", details.message())
+        DieselError::DatabaseError(_, details)
+            if C::DIALECT == Dialect::Postgres
+                && let Some(code) = farewell(&**details) =>
+        {
+            SqlError::database(code, details.message())
         }
         DieselError::DatabaseError(ClosedConnection | UnableToSendCommand, _) => {
             SqlError::connection(error)
@@ -58,11 +60,18 @@ pub(crate) fn describe<C: DbConnection>(error: &DieselError) -> SqlError {
     }
 }
 
-/// libpq may put its own words about the closed connection in place of the code.
-fn ended_while_idle(details: &dyn DatabaseErrorInformation) -> bool {
-    match details.sqlstate() {
-        Some(state) => state.as_str() == "25P03",
-        None => (details.message())
-            .starts_with("FATAL:  terminating connection due to idle-in-transaction timeout"),
-    }
+/// The reasons for ending a session that say what became of its transaction. libpq may put its own
+/// words about the closed connection in place of the code.
+fn farewell(details: &dyn DatabaseErrorInformation) -> Option<&'static str> {
+    let reason = (details.message()).strip_prefix("FATAL:  terminating connection due to ");
+    let is = |code, words| match details.sqlstate() {
+        Some(state) => state.as_str() == code,
+        None => reason.is_some_and(|it| it.starts_with(words)),
+    };
+    let known = [
+        ("25P03", "idle-in-transaction timeout"),
+        ("40001", "conflict with recovery"),
+    ];
+    let found = known.into_iter().find(|&(code, words)| is(code, words));
+    found.map(|it| it.0)
 }

@@ -3,9 +3,9 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use txn_core::Error;
 use txn_core::adapter::{block_on, spawn_thread};
 use txn_core::participant::BoxFuture;
+use txn_core::{Error, ErrorKind, Transaction};
 
 /// A call that has not run yet. Await it, or [`wait`](Self::wait) for it in sync code.
 #[must_use = "await it, or call `wait`"]
@@ -14,13 +14,13 @@ pub struct Call<T> {
     runtime: Runtime,
 }
 
-impl<T> Call<T> {
+impl<T: 'static> Call<T> {
     pub(crate) fn new(
         runtime: &Runtime,
         work: impl Future<Output = Result<T, Error>> + Send + 'static,
     ) -> Call<T> {
         Call {
-            work: Box::pin(work),
+            work: Box::pin(where_it_is_made(work)),
             runtime: runtime.unless_in_another(),
         }
     }
@@ -42,6 +42,24 @@ impl<T> Future for Call<T> {
 impl<T> std::fmt::Debug for Call<T> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Call").finish_non_exhaustive()
+    }
+}
+
+/// Fails if it is awaited after its transaction, or outside it, where it would commit by itself.
+pub(crate) fn where_it_is_made<T>(
+    work: impl Future<Output = Result<T, Error>>,
+) -> impl Future<Output = Result<T, Error>> {
+    let made_in = Transaction::current();
+    async {
+        if let Some(own) = Transaction::of_future(made_in).filter(|it| !it.is_current()) {
+            own.check()?;
+            let message = "this call was made in a transaction and awaited outside it; await it where it \
+                           is made, or give the task a dependent handle";
+            let error = Error::new(ErrorKind::Misuse, message);
+            own.abort(error.clone());
+            return Err(error);
+        }
+        work.await
     }
 }
 

@@ -7,7 +7,7 @@ use txn_core::{Error, ErrorKind};
 use txn_sql::{AnyDatabase, Handle};
 
 use crate::bell::Bell;
-use crate::call::{Call, Runtime};
+use crate::call::{Call, Runtime, where_it_is_made};
 use crate::message::{KEY_LIMIT, Message, NAME_LIMIT, check, misuse};
 use crate::table::{Backlog, Entry, Remedy, State, Table};
 
@@ -61,12 +61,12 @@ impl Outbox {
         message: &M,
     ) -> impl Future<Output = Result<(), Error>> + Send + use<'_, M> {
         let insert = self.insert(message);
-        async move {
+        where_it_is_made(async move {
             (self.database.run(insert?).await).map_err(Table::advise)?;
             let bell = Arc::clone(&self.bell);
             txn_core::after_commit(move || bell.ring());
             Ok(())
-        }
+        })
     }
 
     fn insert<M: Message>(&self, message: &M) -> Result<String, Error> {
@@ -146,7 +146,7 @@ impl Outbox {
         check("the name of an outbox", &self.table.name, NAME_LIMIT)
     }
 
-    fn call<T, F>(&self, work: impl FnOnce(Arc<Table>) -> F) -> Call<T>
+    fn call<T: 'static, F>(&self, work: impl FnOnce(Arc<Table>) -> F) -> Call<T>
     where
         F: Future<Output = Result<T, Error>> + Send + 'static,
     {

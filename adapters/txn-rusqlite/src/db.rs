@@ -63,7 +63,9 @@ impl Db {
     }
 
     /// A handle that runs `hook` before its first connection in each transaction, and again if a
-    /// `nested` rollback has undone that. The hook runs on the caller's thread. Its error dooms the
+    /// `nested` rollback or a handle with other hooks has come between.
+    ///
+    /// The hook runs on the caller's thread. Its error dooms the
     /// transaction. Hooks run in the order that they were added.
     ///
     /// With no transaction, each guard gets one of its own, so that the hook always applies. That
@@ -86,6 +88,13 @@ impl Db {
     #[track_caller]
     pub fn sandboxed(&self) -> Db {
         Db(self.0.clone().sandboxed())
+    }
+
+    /// A handle whose work is outside every sandbox, and so really commits. Once a sandbox has opened
+    /// or used a pool, its other handles serve only sandboxes.
+    #[must_use]
+    pub fn unsandboxed(&self) -> Db {
+        Db(self.0.clone().unsandboxed())
     }
 
     /// A handle that fails with `NoTransaction` instead of autocommitting.

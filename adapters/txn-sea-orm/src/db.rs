@@ -49,7 +49,9 @@ impl Db {
     }
 
     /// A handle that runs `hook` before its first statement in each transaction, and again if a
-    /// `nested` rollback has undone that. The hook runs in the caller's task, so it sees task-locals.
+    /// `nested` rollback or a handle with other hooks has come between.
+    ///
+    /// The hook runs in the caller's task, so it sees task-locals.
     /// Its error dooms the transaction. Hooks run in the order that they were added.
     ///
     /// With no transaction, each statement gets one of its own, so that the hook always applies.
@@ -73,15 +75,22 @@ impl Db {
         self.0.sandboxed()
     }
 
+    /// A handle whose work is outside every sandbox, and so really commits. Once a sandbox has opened
+    /// or used a pool, its other handles serve only sandboxes.
+    #[must_use]
+    pub fn unsandboxed(&self) -> Db {
+        self.0.unsandboxed()
+    }
+
     /// A handle that fails with `NoTransaction` instead of autocommitting.
     #[must_use]
     pub fn strict(&self) -> Db {
         self.0.strict()
     }
 
-    /// A handle whose MySQL or MariaDB transactions do not use XA, for a proxy or a replication
-    /// filter that cannot bear it. A server that refuses XA needs no such handle. It cannot prepare,
-    /// so give a coordinator this handle too. Other databases are not affected.
+    /// A handle that never uses XA on MySQL or MariaDB, not even beside a second such database, for a
+    /// proxy or a replication filter that cannot bear it. It cannot prepare, so give a coordinator this
+    /// handle too. A server that refuses XA needs no such handle.
     #[must_use]
     pub fn without_xa(&self) -> Db {
         self.0.without_xa()

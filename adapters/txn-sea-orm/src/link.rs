@@ -22,9 +22,11 @@ use crate::error::{from_query, from_sqlx, refusal, through_sqlx};
 
 pub(crate) type Rows<'a> = BoxStream<'a, Result<QueryResult, DbErr>>;
 
+pub(crate) type Answer<'a, T> = BoxFuture<'a, Result<T, DbErr>>;
+
 type Hook = Box<dyn Fn(Db) -> BoxFuture<'static, Result<(), DbErr>> + Send + Sync>;
 
-#[async_trait::async_trait]
+/// Its statements are no `async fn`s, since each notes the transaction that it is made in.
 pub(crate) trait Link: Any + Debug + Handle + Recoverable + Send + Sync {
     fn backend(&self) -> DbBackend;
     fn pool(&self) -> DatabaseConnection;
@@ -32,15 +34,16 @@ pub(crate) trait Link: Any + Debug + Handle + Recoverable + Send + Sync {
     fn on_begin(&self, hook: Hook) -> Db;
     #[track_caller]
     fn sandboxed(&self) -> Db;
+    fn unsandboxed(&self) -> Db;
     fn without_xa(&self) -> Db;
     fn with_stream_limit(&self, bytes: usize) -> Db;
     fn with_replica(&self, replica: &Db) -> Result<Db, DbErr>;
     fn decision_table_ddl(&self) -> &'static str;
 
-    async fn execute(&self, statement: Statement) -> Result<ExecResult, DbErr>;
-    async fn execute_unprepared(&self, sql: &str) -> Result<ExecResult, DbErr>;
-    async fn query_one(&self, statement: Statement) -> Result<Option<QueryResult>, DbErr>;
-    async fn query_all(&self, statement: Statement) -> Result<Vec<QueryResult>, DbErr>;
+    fn execute(&self, statement: Statement) -> Answer<'static, ExecResult>;
+    fn execute_unprepared(&self, sql: &str) -> Answer<'static, ExecResult>;
+    fn query_one(&self, statement: Statement) -> Answer<'static, Option<QueryResult>>;
+    fn query_all(&self, statement: Statement) -> Answer<'static, Vec<QueryResult>>;
     fn stream(&self, statement: Statement) -> Rows<'_>;
 }
 
@@ -61,7 +64,6 @@ macro_rules! link {
             }
         }
 
-        #[async_trait::async_trait]
         impl Link for txn_sqlx::Db<sqlx::$database> {
             fn backend(&self) -> DbBackend {
                 DbBackend::$database
@@ -83,6 +85,10 @@ macro_rules! link {
                 Self::sandboxed(self).into()
             }
 
+            fn unsandboxed(&self) -> Db {
+                Self::unsandboxed(self).into()
+            }
+
             fn without_xa(&self) -> Db {
                 Self::without_xa(self).into()
             }
@@ -100,24 +106,24 @@ macro_rules! link {
                 Self::decision_table_ddl()
             }
 
-            async fn execute(&self, statement: Statement) -> Result<ExecResult, DbErr> {
-                let result = query(statement).execute(self).await;
-                result.map(Into::into).map_err(from_sqlx)
+            fn execute(&self, statement: Statement) -> Answer<'static, ExecResult> {
+                let result = Executor::execute(self, query(statement));
+                Box::pin(result.map_ok(Into::into).map_err(from_sqlx))
             }
 
-            async fn execute_unprepared(&self, sql: &str) -> Result<ExecResult, DbErr> {
-                let result = Executor::execute(self, AssertSqlSafe(sql)).await;
-                result.map(Into::into).map_err(from_sqlx)
+            fn execute_unprepared(&self, sql: &str) -> Answer<'static, ExecResult> {
+                let result = Executor::execute(self, AssertSqlSafe(sql.to_owned()));
+                Box::pin(result.map_ok(Into::into).map_err(from_sqlx))
             }
 
-            async fn query_one(&self, statement: Statement) -> Result<Option<QueryResult>, DbErr> {
-                let row = query(statement).fetch_optional(self).await;
-                Ok(row.map_err(from_query)?.map(Into::into))
+            fn query_one(&self, statement: Statement) -> Answer<'static, Option<QueryResult>> {
+                let row = Executor::fetch_optional(self, query(statement));
+                Box::pin(row.map_ok(|it| it.map(Into::into)).map_err(from_query))
             }
 
-            async fn query_all(&self, statement: Statement) -> Result<Vec<QueryResult>, DbErr> {
-                let rows = query(statement).fetch_all(self).await.map_err(from_query)?;
-                Ok(rows.into_iter().map(Into::into).collect())
+            fn query_all(&self, statement: Statement) -> Answer<'static, Vec<QueryResult>> {
+                let rows = Executor::fetch_all(self, query(statement)).map_err(from_query);
+                Box::pin(rows.map_ok(|it| it.into_iter().map(Into::into).collect()))
             }
 
             fn stream(&self, statement: Statement) -> Rows<'_> {

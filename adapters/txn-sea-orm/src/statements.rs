@@ -6,29 +6,32 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::{self, StreamExt};
 use sea_orm::{ConnectionTrait, DbBackend, DbErr, ExecResult, QueryResult, Statement, StreamTrait};
 
-use crate::link::Rows;
+use crate::link::{Answer, Rows};
 use crate::{Db, DbTransaction};
 
-#[async_trait::async_trait]
+/// Written out, since `async_trait` would put off noting the transaction until the first poll.
 impl ConnectionTrait for Db {
     fn get_database_backend(&self) -> DbBackend {
         self.0.backend()
     }
 
-    async fn execute_raw(&self, statement: Statement) -> Result<ExecResult, DbErr> {
-        self.0.execute(statement).await
+    fn execute_raw<'a: 'f, 'f>(&'a self, statement: Statement) -> Answer<'f, ExecResult> {
+        self.0.execute(statement)
     }
 
-    async fn execute_unprepared(&self, sql: &str) -> Result<ExecResult, DbErr> {
-        self.0.execute_unprepared(sql).await
+    fn execute_unprepared<'a: 'f, 'b: 'f, 'f>(&'a self, sql: &'b str) -> Answer<'f, ExecResult> {
+        self.0.execute_unprepared(sql)
     }
 
-    async fn query_one_raw(&self, statement: Statement) -> Result<Option<QueryResult>, DbErr> {
-        self.0.query_one(statement).await
+    fn query_one_raw<'a: 'f, 'f>(
+        &'a self,
+        statement: Statement,
+    ) -> Answer<'f, Option<QueryResult>> {
+        self.0.query_one(statement)
     }
 
-    async fn query_all_raw(&self, statement: Statement) -> Result<Vec<QueryResult>, DbErr> {
-        self.0.query_all(statement).await
+    fn query_all_raw<'a: 'f, 'f>(&'a self, statement: Statement) -> Answer<'f, Vec<QueryResult>> {
+        self.0.query_all(statement)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::future::Future;
 
+use futures_util::TryFutureExt;
 use sqlx::pool::PoolOptions;
 use sqlx::{Connection, Pool, Result};
 use txn_core::two_phase::{Recoverable, Registration};
@@ -79,7 +80,9 @@ impl<DB: Backend> Db<DB> {
     }
 
     /// A handle that runs `hook` before its first statement in each transaction, and again if a
-    /// `nested` rollback has undone that. The hook runs in the caller's task, so it sees task-locals.
+    /// `nested` rollback or a handle with other hooks has come between.
+    ///
+    /// The hook runs in the caller's task, so it sees task-locals.
     /// Its error dooms the transaction. Hooks run in the order that they were added.
     ///
     /// With no transaction, each statement gets one of its own, so that the hook always applies.
@@ -115,15 +118,22 @@ impl<DB: Backend> Db<DB> {
         Db(self.0.clone().sandboxed())
     }
 
+    /// A handle whose work is outside every sandbox, and so really commits. Once a sandbox has opened
+    /// or used a pool, its other handles serve only sandboxes.
+    #[must_use]
+    pub fn unsandboxed(&self) -> Db<DB> {
+        Db(self.0.clone().unsandboxed())
+    }
+
     /// A handle that fails with `NoTransaction` instead of autocommitting.
     #[must_use]
     pub fn strict(&self) -> Db<DB> {
         Db(self.0.clone().strict())
     }
 
-    /// A handle whose MySQL or MariaDB transactions do not use XA, for a proxy or a replication
-    /// filter that cannot bear it. A server that refuses XA needs no such handle. It cannot prepare,
-    /// so give a coordinator this handle too. Other databases are not affected.
+    /// A handle that never uses XA on MySQL or MariaDB, not even beside a second such database, for a
+    /// proxy or a replication filter that cannot bear it. It cannot prepare, so give a coordinator this
+    /// handle too. A server that refuses XA needs no such handle.
     #[must_use]
     pub fn without_xa(&self) -> Db<DB> {
         Db(self.0.clone().without_xa())
@@ -157,8 +167,8 @@ impl<DB: Backend> Db<DB> {
     /// # with_a_savepoint(&txn_sqlx::Db::new(sqlx::Pool::connect("sqlite::memory:").await?)).await
     /// # }
     /// ```
-    pub async fn connection(&self) -> Result<ConnectionGuard<DB>> {
-        self.0.lend().await.map(ConnectionGuard)
+    pub fn connection(&self) -> impl Future<Output = Result<ConnectionGuard<DB>>> + Send + use<DB> {
+        self.0.lend().map_ok(ConnectionGuard)
     }
 
     /// The statement that makes a coordinator's table, for applications that use migrations.

@@ -41,14 +41,12 @@ impl<DB: Backend> Sqlx<DB> {
         Sqlx { shelf, ..self }
     }
 
-    async fn take_from_pool(&self) -> Result<Link<DB>> {
-        let mut link = Link::new(self.pool.acquire().await?);
+    async fn link(&self, connection: PoolConnection<DB>) -> Result<Link<DB>> {
+        let mut link = Link::new(connection);
         link.monitor = DB::install_monitor(link.raw_mut()).await?;
         let pool_size = self.pool.options().get_max_connections();
         link.is_mid_exchange = true;
-        if let Some(known) = self.sessions.recall(link.raw_mut(), pool_size).await {
-            link.session_id = known;
-        }
+        link.session_id = self.sessions.greet(link.raw_mut(), pool_size).await?;
         link.is_mid_exchange = false;
         Ok(link)
     }
@@ -59,7 +57,7 @@ pub(crate) struct Link<DB: Backend> {
     connection: PoolConnection<DB>,
     since: Instant,
     monitor: Option<Arc<Monitor>>,
-    session_id: SessionId,
+    session_id: Option<SessionId>,
     is_mid_exchange: bool,
 }
 
@@ -77,7 +75,7 @@ impl<DB: Backend> Link<DB> {
             connection,
             since: Instant::now(),
             monitor: None,
-            session_id: Arc::default(),
+            session_id: None,
             is_mid_exchange: false,
         }
     }
@@ -133,8 +131,16 @@ impl<DB: Backend> Driver for Sqlx<DB> {
             Some(Ok(connection)) => return Ok(connection),
             waiting => waiting,
         };
-        // Boxed, because it holds the whole of connecting.
-        Box::pin(self.take_from_pool()).await
+        let mut tries_left = self.pool.size();
+        loop {
+            // Boxed, because it holds the whole of connecting.
+            let connection = Box::pin(self.pool.acquire()).await?;
+            match Box::pin(self.link(connection)).await {
+                // It died in a pool that does not test its connections.
+                Err(Error::Io(_)) if tries_left > 0 => tries_left -= 1,
+                result => return result,
+            }
+        }
     }
 
     fn is_closed(&self) -> bool {
@@ -162,6 +168,9 @@ impl<DB: Backend> Driver for Sqlx<DB> {
             Either::Right((refused, _)) => refused?,
         };
         connection.close_on_drop();
+        if let Some(set_up) = DB::SET_UP {
+            DB::executor(&mut connection).execute(set_up).await?;
+        }
         Ok(Link::new(connection))
     }
 
@@ -204,7 +213,7 @@ impl<DB: Backend> Driver for Sqlx<DB> {
     }
 
     fn session_id(connection: &Link<DB>) -> Option<&OnceLock<u64>> {
-        Some(&connection.session_id)
+        connection.session_id.as_deref()
     }
 
     /// sqlx counts a transaction if one is open after its "begin" statement, whatever that was.

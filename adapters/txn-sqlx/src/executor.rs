@@ -7,9 +7,9 @@ use std::task::{Poll, ready};
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream, TryStreamExt};
 use sqlx::error::BoxDynError;
-use sqlx::{Describe, Either, Error, Execute, Executor, Result, Row, SqlStr};
+use sqlx::{Arguments, Describe, Either, Error, Execute, Executor, Result, Row, SqlStr};
 use txn_core::Transaction;
-use txn_sql::{Caller, Dialect, Lease, Output};
+use txn_sql::{Caller, Database, Dialect, Lease, Output, Running};
 
 use crate::driver::Sqlx;
 use crate::{Backend, Db};
@@ -30,6 +30,35 @@ impl<DB: Backend> Owned<DB> {
             persistent: query.persistent(),
             sql: query.sql(),
         }
+    }
+
+    /// sqlx parses an unnamed statement in one exchange and binds it in the next. Outside a
+    /// transaction a pooler may give that to another session, which would run another client's.
+    fn start<T, F>(
+        mut self,
+        database: &Database<Sqlx<DB>>,
+        made_in: Option<Transaction>,
+        send: impl FnOnce(Lease<Sqlx<DB>>, Owned<DB>, Output<Result<T>>) -> F + Send + 'static,
+    ) -> Running<Result<T>>
+    where
+        T: Send + 'static,
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let (caller, sql) = (Caller::polling(made_in), self.sql.clone());
+        let is_unnamed = DB::DIALECT == Dialect::Postgres && !self.persistent;
+        if let (Ok(Some(arguments)), true) = (&self.arguments, is_unnamed) {
+            if arguments.len() > 0 || DB::DIALECT.reads_or_writes_rows(sql.as_str()) {
+                let send = |lease, output| send(lease, self, output);
+                return database.statement_in_transaction(caller, sql.as_str(), send);
+            }
+            // Such as `VACUUM`, which no transaction can hold. As plain text it takes one exchange.
+            if Transaction::current().is_none() {
+                self.arguments = Ok(None);
+            }
+        }
+        database.statement(caller, sql.as_str(), |lease, output| {
+            send(lease, self, output)
+        })
     }
 }
 
@@ -55,8 +84,8 @@ impl<DB: Backend> Db<DB> {
     /// Runs a statement that has one result.
     fn single<'e, T, F>(
         &self,
-        sql: SqlStr,
-        send: impl FnOnce(Lease<Sqlx<DB>>) -> F + Send + 'static,
+        query: Owned<DB>,
+        send: impl FnOnce(Lease<Sqlx<DB>>, Owned<DB>) -> F + Send + 'static,
     ) -> BoxFuture<'e, Result<T>>
     where
         T: Send + 'static,
@@ -64,8 +93,10 @@ impl<DB: Backend> Db<DB> {
     {
         let (database, made_in) = (self.0.clone(), Transaction::current());
         Box::pin(async move {
-            let send = |lease, output: Output<_>| async move { output.put(send(lease).await) };
-            let mut running = database.statement(Caller::polling(made_in), sql.as_str(), send);
+            let send = |lease, query, output: Output<_>| async move {
+                output.put(send(lease, query).await)
+            };
+            let mut running = query.start(&database, made_in, send);
             running.next().await.unwrap_or(Err(Error::WorkerCrashed))
         })
     }
@@ -73,8 +104,8 @@ impl<DB: Backend> Db<DB> {
 
 /// The body of a [`Db::single`] statement.
 macro_rules! single {
-    ($db:ident, $sql:expr, |$executor:ident| $call:expr) => {
-        $db.single($sql, move |mut lease| async move {
+    ($db:ident, $owned:expr, |$executor:ident, $query:ident| $call:expr) => {
+        $db.single(Owned::new($owned), move |mut lease, $query| async move {
             let $executor = lease.connection_mut().executor();
             let result = $call.await;
             lease.finish(result)
@@ -89,27 +120,21 @@ impl<'c, DB: Backend> Executor<'c> for &Db<DB> {
     where
         E: 'q + Execute<'q, DB>,
     {
-        let query = Owned::new(query);
-        single!(self, query.sql.clone(), |executor| executor.execute(query))
+        single!(self, query, |executor, query| executor.execute(query))
     }
 
     fn fetch_all<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, Result<Vec<DB::Row>>>
     where
         E: 'q + Execute<'q, DB>,
     {
-        let query = Owned::new(query);
-        single!(self, query.sql.clone(), |executor| executor
-            .fetch_all(query))
+        single!(self, query, |executor, query| executor.fetch_all(query))
     }
 
     fn fetch_optional<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, Result<Option<DB::Row>>>
     where
         E: 'q + Execute<'q, DB>,
     {
-        let query = Owned::new(query);
-        single!(self, query.sql.clone(), |executor| first_row(
-            executor, query
-        ))
+        single!(self, query, |executor, query| first_row(executor, query))
     }
 
     fn fetch_many<'e, 'q: 'e, E>(self, query: E) -> BoxStream<'e, Result<Step<DB>>>
@@ -120,9 +145,7 @@ impl<'c, DB: Backend> Executor<'c> for &Db<DB> {
         let mut running = None;
         Box::pin(stream::poll_fn(move |cx| {
             if let Some((database, made_in, query)) = unsent.take() {
-                let sql = query.sql.clone();
-                let send = |lease, output| send_rows(lease, query, output);
-                running = Some(database.statement(Caller::polling(made_in), sql.as_str(), send));
+                running = Some(query.start(&database, made_in, send_rows));
             }
             let Some(rows) = &mut running else {
                 return Poll::Ready(None);
@@ -145,12 +168,12 @@ impl<'c, DB: Backend> Executor<'c> for &Db<DB> {
         'c: 'e,
     {
         let parameters = parameters.to_vec();
-        single!(self, sql.clone(), |executor| executor
-            .prepare_with(sql, &parameters))
+        single!(self, sql, |executor, query| executor
+            .prepare_with(query.sql, &parameters))
     }
 
     fn describe<'e>(self, sql: SqlStr) -> BoxFuture<'e, Result<Describe<DB>>> {
-        single!(self, sql.clone(), |executor| executor.describe(sql))
+        single!(self, sql, |executor, query| executor.describe(query.sql))
     }
 }
 

@@ -42,8 +42,7 @@ impl<'c, DB: Backend> Acquire<'c> for &Db<DB> {
     type Connection = ConnectionGuard<DB>;
 
     fn acquire(self) -> BoxFuture<'c, Result<ConnectionGuard<DB>>> {
-        let db = self.clone();
-        Box::pin(async move { db.connection().await })
+        Box::pin(self.connection())
     }
 
     /// An sqlx `Transaction` cannot own a guard, so this works only where the pool would do.

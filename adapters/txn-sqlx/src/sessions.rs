@@ -1,45 +1,73 @@
-//! Knows a connection again when it comes back from its pool, so that MySQL is asked only once
-//! which session it is.
+//! Knows a connection again when it comes back from its pool, so that a MySQL session is set up,
+//! and asked which it is, only once.
 //!
 //! sqlx has no place for a note on a connection. But a statement from the connection's own cache
 //! has the same columns in memory each time, and no other connection's has those while we keep them.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
-use sqlx::{Executor, SqlSafeStr, Statement};
+use sqlx::{Executor, Result, SqlSafeStr, Statement};
 
 use crate::Backend;
 
 pub(crate) type SessionId = Arc<OnceLock<u64>>;
 
-pub(crate) struct Sessions<DB: Backend>(Mutex<HashMap<usize, (DB::Statement, SessionId)>>);
+pub(crate) struct Sessions<DB: Backend> {
+    known: Mutex<HashMap<usize, (DB::Statement, SessionId)>>,
+    /// Its connections keep no statements, so every one seems new.
+    lacks_cache: AtomicBool,
+}
 
 impl<DB: Backend> Sessions<DB> {
     pub fn new() -> Sessions<DB> {
-        Sessions(Mutex::default())
+        Sessions {
+            known: Mutex::default(),
+            lacks_cache: AtomicBool::new(false),
+        }
     }
 
-    /// `None` if the connection may have no cache, or is broken.
-    pub async fn recall(
+    /// Sets the connection up if it is new. Gives `None` if it will not be known again.
+    pub async fn greet(
         &self,
         connection: &mut DB::Connection,
         pool_size: u32,
-    ) -> Option<SessionId> {
-        if DB::cached_statements(connection) == 0 {
-            return None;
+    ) -> Result<Option<SessionId>> {
+        let Some(set_up) = DB::SET_UP else {
+            return Ok(None);
+        };
+        let statement = self.telltale(connection).await;
+        let key = (statement.as_ref().and_then(|it| it.columns().first()))
+            .map(|it| std::ptr::from_ref(it).addr());
+        if let Some(known) = key.and_then(|key| Some(Arc::clone(&self.known().get(&key)?.1))) {
+            return Ok(Some(known));
         }
-        let prepared = DB::executor(connection).prepare("SELECT 'txn'".into_sql_str());
-        let statement = prepared.await.ok()?;
-        let key = std::ptr::from_ref(statement.columns().first()?).addr();
-        let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        DB::executor(connection).execute(set_up).await?;
+        let (id, mut known) = (SessionId::default(), self.known());
         // Nothing says when a connection has closed.
         if known.len() > 4 * pool_size as usize {
             known.clear();
         }
-        let (_, id) = known
-            .entry(key)
-            .or_insert_with(|| (statement, Arc::default()));
-        Some(Arc::clone(id))
+        known.extend(
+            key.zip(statement)
+                .map(|(key, it)| (key, (it, Arc::clone(&id)))),
+        );
+        Ok(key.map(|_| id))
+    }
+
+    async fn telltale(&self, connection: &mut DB::Connection) -> Option<DB::Statement> {
+        if self.lacks_cache.load(Ordering::Relaxed) && DB::cached_statements(connection) == 0 {
+            return None;
+        }
+        let prepared = DB::executor(connection).prepare("SELECT 'txn'".into_sql_str());
+        let statement = prepared.await.ok();
+        let has_cache = DB::cached_statements(connection) > 0;
+        self.lacks_cache.store(!has_cache, Ordering::Relaxed);
+        statement.filter(|_| has_cache)
+    }
+
+    fn known(&self) -> MutexGuard<'_, HashMap<usize, (DB::Statement, SessionId)>> {
+        self.known.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

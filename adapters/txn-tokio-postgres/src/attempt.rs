@@ -1,25 +1,21 @@
 //! One try at a statement, on the connection that it was given.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
-use futures_util::future::{Either, select};
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, RowStream, Statement};
-use txn_core::adapter::sleep;
 use txn_sql::{Database, Lease};
 
 use crate::cache::Shape;
 use crate::driver::Postgres;
-use crate::error::{Cause, Error, Result};
+use crate::error::{Cause, Error, Result, STALLED_LOOKUP};
 use crate::link::Link;
 use crate::parameters::Encoded;
+use crate::stall::unless_stalled;
 
 /// The classes of error that a statement prepared for an older schema can give.
 const MAY_BE_OUT_OF_DATE: [&str; 3] = ["0A", "42", "XX"];
-const DOUBT_AFTER: Duration = Duration::from_secs(1);
 
 pub(crate) struct Attempt {
     pub database: Database<Postgres>,
@@ -73,17 +69,15 @@ impl Attempt {
     }
 
     /// If a column's type is no longer built in, the driver looks that up behind the statement's rows,
-    /// and never gets past many. So a long wait has the next call learn the shape again.
+    /// and never gets past many. All else that it waits for comes with the first answer.
     async fn send_unnamed(&self, client: &Client, shape: &Shape) -> Result<RowStream> {
         let typed = Vec::from_iter(self.values().iter().zip(shape.parameters.clone()));
-        let sending = pin!(client.query_typed_raw(&self.sql, typed));
-        Ok(match select(sending, sleep(DOUBT_AFTER)).await {
-            Either::Left((answer, _)) => answer?,
-            Either::Right(((), sending)) => {
-                self.database.driver().shapes.lock().remove(&self.sql);
-                sending.await?
-            }
-        })
+        let sending = client.query_typed_raw(&self.sql, typed);
+        let Some(answer) = unless_stalled(sending).await else {
+            self.database.driver().shapes.lock().remove(&self.sql);
+            return Err(Cause::Unusable(STALLED_LOOKUP).into());
+        };
+        Ok(answer?)
     }
 
     async fn prepare(&self, link: &Link) -> Result<Statement> {

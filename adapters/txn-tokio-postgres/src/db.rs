@@ -97,7 +97,9 @@ impl Db {
     }
 
     /// A handle that runs `hook` before its first statement in each transaction, and again if a
-    /// `nested` rollback has undone that. The hook runs in the caller's task, so it sees task-locals.
+    /// `nested` rollback or a handle with other hooks has come between.
+    ///
+    /// The hook runs in the caller's task, so it sees task-locals.
     /// Its error dooms the transaction. Hooks run in the order that they were added.
     ///
     /// With no transaction, each statement gets one of its own, so that the hook always applies.
@@ -132,6 +134,13 @@ impl Db {
         Db(self.0.clone().sandboxed())
     }
 
+    /// A handle whose work is outside every sandbox, and so really commits. Once a sandbox has opened
+    /// or used a pool, its other handles serve only sandboxes.
+    #[must_use]
+    pub fn unsandboxed(&self) -> Db {
+        Db(self.0.clone().unsandboxed())
+    }
+
     /// A handle that fails with `NoTransaction` instead of autocommitting.
     #[must_use]
     pub fn strict(&self) -> Db {
@@ -152,8 +161,9 @@ impl Db {
 
     /// Borrows the raw client that this handle would use, for a binary `COPY` or a library that
     /// wants one. Drop the guard before anything else uses this database in the same transaction.
-    pub async fn connection(&self) -> Result<ConnectionGuard> {
-        self.0.lend().await.map(ConnectionGuard::new)
+    pub fn connection(&self) -> impl Future<Output = Result<ConnectionGuard>> + Send + use<> {
+        let lease = self.0.lend();
+        async { lease.await.map(ConnectionGuard::new) }
     }
 
     /// The statement that makes a coordinator's table, for applications that use migrations.

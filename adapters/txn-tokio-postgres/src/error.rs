@@ -140,8 +140,10 @@ impl Error {
             matches!(number, Some(Ok(_))) && words(sql).all(|it| it != word)
         };
         let own = self.as_db_error().filter(|it| it.where_().is_none());
-        own.filter(|it| is_from_pooler(it.code()))
-            .is_some_and(|it| words(it.message()).any(is_drivers))
+        let is_refused = own
+            .filter(|it| is_from_pooler(it.code()))
+            .is_some_and(|it| words(it.message()).any(is_drivers));
+        is_refused || matches!(*self.cause, Cause::Unusable(STALLED_LOOKUP))
     }
 
     pub(crate) fn describe(&self) -> SqlError {
@@ -153,6 +155,9 @@ impl Error {
         }
     }
 }
+
+pub(crate) const STALLED_LOOKUP: &str =
+    "the driver was looking up a type behind the statement's own rows";
 
 fn words(text: &str) -> impl Iterator<Item = &str> {
     text.split(|it: char| !it.is_ascii_alphanumeric() && it != '_')
@@ -166,9 +171,9 @@ fn is_from_pooler(code: &SqlState) -> bool {
 fn describe_answer(error: &DbError) -> SqlError {
     let described = SqlError::database(error.code().code(), error.message());
     match (error.parsed_severity(), error.where_()) {
-        // The session ended while idle, so the server never read what it answers.
-        _ if *error.code() == SqlState::IDLE_IN_TRANSACTION_SESSION_TIMEOUT => described,
-        (Some(Severity::Fatal | Severity::Panic), _) => SqlError::connection(error.message()),
+        (Some(Severity::Fatal | Severity::Panic), _) => {
+            SqlError::fatal(error.code().code(), error.message())
+        }
         (_, Some(_)) => described.raised_in_routine(),
         _ => described,
     }

@@ -34,6 +34,7 @@ mod guard;
 mod link;
 mod parameters;
 mod queries;
+mod stall;
 mod streams;
 
 pub use copy_in::CopyInSink;

@@ -8,8 +8,9 @@ use crate::{Bank, Engine, Outcome, Site, Violation};
 impl Bank {
     /// How many of its branches the servers list as prepared.
     pub fn prepared(&self) -> usize {
-        let count = |site| Plain::with(site, |plain| self.prepared_on(plain).len());
-        self.sites.iter().map(count).sum()
+        // Each database of a MariaDB lists the branches of all.
+        let list = |site| Plain::with(site, |plain| self.prepared_on(plain));
+        BTreeSet::from_iter(self.sites.iter().flat_map(list)).len()
     }
 
     fn prepared_on(&self, plain: &mut Plain) -> Vec<String> {

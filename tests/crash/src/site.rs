@@ -8,6 +8,7 @@ use crate::plain::Plain;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Engine {
     Postgres,
+    /// Or MySQL.
     MariaDb,
     SqlxSqlite,
     Rusqlite,

@@ -1,7 +1,8 @@
 //! Running SQL through the command-line clients, so that this crate needs no driver.
 
-use std::env;
+use std::path::PathBuf;
 use std::process::Command;
+use std::{env, fs};
 
 use crate::url::Url;
 
@@ -19,12 +20,12 @@ pub(crate) fn query(url: &str, sql: &str) -> String {
     };
     let [quiet, user_flag, port_flag, database_flag, sql_flag] = arguments;
 
-    let mut command = Command::new(program);
+    let mut command = Command::new(located(program));
     // Variables and option files could name another server.
     command.env_clear();
     command.envs(env::vars_os().filter(|(name, _)| name == "PATH" || name == "LD_LIBRARY_PATH"));
     if !url.is_postgres() {
-        command.args(["--no-defaults", "--protocol=tcp"]);
+        command.args(["--no-defaults", "--protocol=tcp", "--skip-ssl"]);
     }
     command
         .env(password_variable, password)
@@ -39,4 +40,14 @@ pub(crate) fn query(url: &str, sql: &str) -> String {
     let complaint = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success(), "{sql}: {complaint}");
     String::from_utf8_lossy(&output.stdout).trim().to_owned()
+}
+
+/// Debian's `psql` is a script that takes several times as long as the program behind it.
+fn located(program: &str) -> PathBuf {
+    let versions = fs::read_dir("/usr/lib/postgresql")
+        .into_iter()
+        .flatten()
+        .flatten();
+    let mut behind = versions.map(|it| it.path().join("bin").join(program));
+    behind.find(|it| it.is_file()).unwrap_or(program.into())
 }

@@ -5,6 +5,7 @@ mod concurrency;
 mod disguises;
 mod enlistment;
 mod failed_statements;
+mod giving_up;
 mod handles;
 mod hooks;
 mod isolation;

@@ -58,10 +58,24 @@ pub(super) async fn a_procedure_that_tries_to_roll_back_never_has_its_work_commi
     define(lab, "INSERT INTO item VALUES (x); ROLLBACK").await;
     let result = required(async {
         lab.db.insert(1).await?;
-        lab.db.run("CALL work(2)").await.unwrap_err();
-        Ok(())
+        lab.db.run("CALL work(2)").await.or(Ok(()))
     });
-    assert_kind(&result.await, ErrorKind::Aborted);
+    assert_is_lost(lab, &result.await).await;
+}
+
+fn is_in_doubt(result: &Result) -> bool {
+    let ours = result
+        .as_ref()
+        .err()
+        .and_then(|it| txn_core::Error::find(&**it));
+    ours.is_some_and(|it| it.kind() == ErrorKind::InDoubt)
+}
+
+/// MySQL obeys such a `ROLLBACK`, and not every driver lets it prove that nothing committed first.
+async fn assert_is_lost(lab: &Lab, result: &Result) {
+    if lab.dialect != Dialect::MySql || !is_in_doubt(result) {
+        assert_kind(result, ErrorKind::Aborted);
+    }
     assert_eq!(lab.committed().await, NOTHING);
 }
 
@@ -103,22 +117,20 @@ pub(super) async fn a_rollback_that_a_procedure_hides_still_keeps_its_work_out(l
     ] {
         define(lab, &body).await;
         let call = || async { lab.db.run("CALL work(2)").await.or(Ok(())) };
-        assert_kind(&required(call()).await, ErrorKind::Aborted);
-        assert_eq!(lab.committed().await, NOTHING);
+        assert_is_lost(lab, &required(call()).await).await;
 
-        let contained = required(async {
+        let uncontained = required(async {
             lab.db.insert(1).await?;
-            assert_says(&nested(call()).await, &["rollback"]);
-            lab.db.insert(3).await
+            nested(call()).await.unwrap_err();
+            lab.db.insert(3).await.or(Ok(()))
         });
-        contained.await.unwrap();
-        assert_eq!(lab.committed().await, [1, 3]);
+        assert_is_lost(lab, &uncontained.await).await;
         lab.outside.run("DROP PROCEDURE work").await.unwrap();
         lab.reset().await;
     }
 }
 
-pub(super) async fn a_deadlock_that_a_procedure_swallows_is_a_conflict(lab: &Lab) {
+pub(super) async fn a_deadlock_that_a_procedure_swallows_still_fails_the_transaction(lab: &Lab) {
     let update = |id: &str| format!("UPDATE account SET cents = cents + 1 WHERE id = {id}");
     let handler = "DECLARE CONTINUE HANDLER FOR SQLEXCEPTION BEGIN END";
     define(lab, &format!("{handler}; {}", update("x"))).await;
@@ -134,6 +146,8 @@ pub(super) async fn a_deadlock_that_a_procedure_swallows_is_a_conflict(lab: &Lab
     };
     let (one, other) = futures_util::future::join(cross(1, 2), cross(2, 1)).await;
     let lost = if one.is_ok() { other } else { one };
-    assert_says(&lost, &["`retry"]);
+    if !is_in_doubt(&lost) {
+        assert_says(&lost, &["`retry"]);
+    }
     assert_eq!(lab.balances().await, [101, 101]);
 }

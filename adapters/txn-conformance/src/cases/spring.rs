@@ -38,7 +38,7 @@ impl Call {
         ];
         let (_, mode) = (modes.iter().find(|(name, _)| *name == self.mode)).expect("a known mode");
         mode(Box::pin(async move {
-            db.insert(base + self.id).await?;
+            db.insert(base + 2 * self.id).await?;
             for child in &self.children {
                 match child.run(db, base).await {
                     // A fault of the database or the adapter is never what a tree means to catch.
@@ -75,27 +75,32 @@ async fn replay(lab: &Lab, wanted: fn(&Call) -> bool) -> usize {
         if !wanted(&recorded.tree) {
             continue;
         }
-        // Each tree has ids of its own, because InnoDB locks the gap around a deleted key.
+        // InnoDB locks the gap around a key that was undone. So each tree has ids of its own, and
+        // there the odd ones give each call a gap of its own.
         let base = line * 100;
+        if lab.dialect == Dialect::MySql {
+            let odd = (0..=MOST_CALLS).map(|it| format!("({})", base + 2 * i64::from(it) + 1));
+            let fences = format!("INSERT INTO item VALUES {}", Vec::from_iter(odd).join(","));
+            lab.outside.run(&fences).await.unwrap();
+        }
         let result = match recorded.tree.run(&db, base).await {
             Ok(()) => "ok".to_owned(),
             Err(error) => outcome(&error).map_or_else(|| error.to_string(), str::to_owned),
         };
-        let sql = format!("SELECT id - {base} AS n FROM item WHERE id >= {base} ORDER BY id");
+        let sql = format!("SELECT id AS n FROM item WHERE id >= {base} AND id % 2 = 0 ORDER BY id");
         let rows = lab.outside.integers(&sql).await.unwrap();
+        let rows = Vec::from_iter(rows.iter().map(|id| (id - base) / 2));
         assert_eq!(
             (&result, &rows),
             (&recorded.result, &recorded.rows),
             "line {line}: {text}"
         );
-        all_rows.extend(rows.iter().map(|id| base + id));
+        all_rows.extend(rows.iter().map(|id| base + 2 * id));
         count += 1;
     }
-    assert_eq!(
-        lab.committed().await,
-        all_rows,
-        "a tree's work was committed late"
-    );
+    let mut committed = lab.committed().await;
+    committed.retain(|id| id % 2 == 0);
+    assert_eq!(committed, all_rows, "a tree's work was committed late");
     count
 }
 
@@ -122,7 +127,10 @@ async fn replay_in_sandboxes(lab: &Lab, wanted: fn(&Call) -> bool) -> usize {
                 Err(error) => outcome(&error).map_or_else(|| error.to_string(), str::to_owned),
             };
             let items = lab.db.items().await.unwrap();
-            (result, Vec::from_iter(items.iter().map(|id| id - base)))
+            (
+                result,
+                Vec::from_iter(items.iter().map(|id| (id - base) / 2)),
+            )
         });
         match test.await {
             Ok(seen) => {

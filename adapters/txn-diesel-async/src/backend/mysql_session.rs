@@ -28,7 +28,7 @@ pub(super) async fn attach(
     if let Some(note) = connection.instrumentation().downcast_ref::<Note>() {
         return Ok(Some(Arc::clone(&note.session_id)));
     }
-    connection.batch_execute(opaque::MYSQL_IN_ENGLISH).await?;
+    connection.batch_execute(opaque::MYSQL_SET_UP).await?;
     let next = DynInstrumentation::default_instrumentation();
     let type_of = |it: &dyn Instrumentation| (it as &dyn Any).type_id();
     if type_of(connection.instrumentation()) != type_of(&*next) {

@@ -24,7 +24,8 @@ const NOT_SENT: [&str; 3] = [
     "expected ",
 ];
 const NO_SUCH_STATEMENT: &str = "26000";
-const ENDED_WHILE_IDLE: &str = "25P03";
+/// An idle transaction's timeout, and a standby's conflict with recovery.
+const TELLING_FAREWELLS: [&str; 2] = ["25P03", "40001"];
 
 impl Particulars for AsyncPgConnection {
     const DIALECT: Dialect = Dialect::Postgres;
@@ -117,5 +118,5 @@ fn explain_closure(handle: &mut Handle, error: Error) -> Error {
     let notifications = link.raw_mut().notifications_stream();
     let mut farewells = std::pin::pin!(notifications.filter_map(async |it| it.err()));
     let farewell = farewells.next().now_or_never().flatten();
-    (farewell.filter(|it| has_code(it, ENDED_WHILE_IDLE))).unwrap_or(error)
+    (farewell.filter(|it| TELLING_FAREWELLS.iter().any(|code| has_code(it, code)))).unwrap_or(error)
 }

@@ -34,7 +34,7 @@ macro_rules! particulars {
             }
 
             fn attach(&mut self, _: &Arc<Monitor>, _: Duration) -> QueryResult<()> {
-                self.batch_execute(opaque::MYSQL_IN_ENGLISH)
+                self.batch_execute(opaque::MYSQL_SET_UP)
             }
         }
     };

@@ -33,6 +33,7 @@ impl Shared {
         let laggards = self.unless_dropped(catch_up).await?;
         let has_committed = Arc::new(AtomicBool::new(false));
         let body = || async {
+            self.table.database.reserve().await?;
             self.call_handler(claim).await?;
             // Last, so that a handler holds no connection or lock before its own first statement.
             self.table.remove(claim).await?;

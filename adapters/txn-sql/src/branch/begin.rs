@@ -1,7 +1,7 @@
 //! Beginning a branch's transaction.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use txn_core::{Error, ErrorKind, Transaction};
 
@@ -11,9 +11,12 @@ use super::lease::Lease;
 use super::limits::Limits;
 use super::state::{Phase, Witness};
 use crate::connection::{Caller, Purpose, Request, Turn};
-use crate::dialect::{Begin, Fact, ServerRules};
+use crate::dialect::{Begin, Extra, Fact, ServerRules};
 use crate::driver::{Driver, Monitored};
 use crate::support::error;
+
+/// A connection that died in its pool fails at once. After a longer wait, the next would wait too.
+const STALE_LIMIT: Duration = Duration::from_secs(1);
 
 impl<D: Driver> Branch<D> {
     /// A failure dooms the transaction, or a body that ignores it would commit without this database.
@@ -68,31 +71,38 @@ impl<D: Driver> Branch<D> {
         request: &Request,
     ) -> Result<(), D::Error> {
         let (pool, dialect) = (&self.session.pool, self.dialect());
-        // `BEGIN` doubles as the test of a pooled connection, so a dead one earns another try.
+        // `BEGIN` doubles as the test of a pooled connection, so a useless one earns another try.
         let mut tries_left = match lease.turn.connection {
             Some(_) => 0,
             None => pool.driver.capacity().unwrap_or(1),
         };
+        let mut has_tried_extras = false;
         loop {
             self.state.check().map_err(D::wrap)?;
             request.connect(&mut lease.turn).await?;
             pool.server.add(self.id, self);
             self.state.check().map_err(D::wrap)?;
-            let plainly = pool.begins_plainly();
-            let error = match self.send_begin(&mut lease.turn, request, plainly).await {
+            let sent = Instant::now();
+            let error = match self.send_begin(&mut lease.turn, request).await {
                 Err(error) if Error::find(&error).is_none() => error,
                 result => return result,
             };
-            if pool.broke(&error) && tries_left > 0 {
+            let says = |fact| dialect.says(&self.describe(&error), fact);
+            let is_stale = pool.broke(&error) || says(Fact::ReadOnly);
+            if is_stale
+                && tries_left > 0
+                && sent.elapsed() < STALE_LIMIT
+                && !says(Fact::PoolerIsFull)
+            {
                 tries_left -= 1;
+                lease.turn.close();
+                // The next connection may come from another server.
+                pool.server.remove(self.id, &**self);
                 self.session.start_over();
-            } else if !plainly && dialect.says(&self.describe(&error), Fact::Unsupported) {
-                pool.begin_plainly_from_now_on();
-                if dialect.rules().errors_abort() {
-                    let undone = lease.turn.run("ROLLBACK").await;
-                    undone.inspect_err(|_| lease.turn.close())?;
-                }
-            } else {
+            } else if !pool.may_have_refused(&error)
+                || std::mem::replace(&mut has_tried_extras, true)
+                || !lease.turn.find_refused_extras(self.xid()).await
+            {
                 if dialect.is_server() {
                     // Part of the script may have run.
                     lease.turn.close();
@@ -102,13 +112,9 @@ impl<D: Driver> Branch<D> {
         }
     }
 
-    async fn send_begin(
-        &self,
-        turn: &mut Turn<D>,
-        request: &Request,
-        plainly: bool,
-    ) -> Result<(), D::Error> {
+    async fn send_begin(&self, turn: &mut Turn<D>, request: &Request) -> Result<(), D::Error> {
         turn.check_nothing_left_open().await?;
+        self.take_early_id();
         let rules = self.dialect().rules();
         let is_unannounced = rules.errors_abort() && turn.is_supervised();
         let (transaction, lacks_xa) = {
@@ -116,7 +122,7 @@ impl<D: Driver> Branch<D> {
             // An earlier try may have gone down with its connection.
             state.limits = Limits::default();
             state.history.may_write = !self.read_only;
-            state.lacks_xa |= plainly && rules.has_xa();
+            state.lacks_xa = rules.has_xa() && !self.uses_xa();
             if state.lacks_xa || is_unannounced {
                 state.unchecked.witness = Witness::Present;
             }
@@ -125,9 +131,9 @@ impl<D: Driver> Branch<D> {
         let begin = Begin {
             isolation: self.isolation,
             read_only: self.read_only,
-            plainly,
-            may_hang_up: !D::BLOCKING,
-            leaves_witness: lacks_xa || is_unannounced,
+            xid: self.xid(),
+            may_hang_up: !D::BLOCKING && self.allows(Extra::HangUpCheck),
+            leaves_witness: (lacks_xa || is_unannounced) && self.allows(Extra::Witness),
             ..Begin::BARE
         };
         match self.dialect().server() {
@@ -154,36 +160,38 @@ impl<D: Driver> Branch<D> {
         turn.run(&sql).await.map(drop)
     }
 
-    async fn begin_on_server<'a>(
-        &'a self,
+    async fn begin_on_server(
+        &self,
         turn: &mut Turn<D>,
         server: &dyn ServerRules,
-        mut begin: Begin<'a>,
+        mut begin: Begin<'_>,
         transaction: &Transaction,
         request: &Request,
     ) -> Result<(), D::Error> {
         if server.marks_sessions() {
-            // A connection may remember its mark from before this pool, and the XA id names the server.
-            let is_stranger = !self.session.pool.binary_log.is_known() && self.uses_xa();
-            begin.identifies = self.session.state.lock().mark.is_none();
-            if is_stranger || begin.identifies && !D::SCRIPTS_GIVE_ROWS {
-                self.identify(turn, server.identify()).await?;
+            begin.identifies = self.session.state.lock().mark.is_none() && self.allows(Extra::Mark);
+            if begin.identifies && !D::SCRIPTS_GIVE_ROWS {
+                turn.identify(Extra::Mark, server.identify(), false).await?;
                 begin.identifies = false;
             }
         } else {
             begin.identifies = self.needs_mark(transaction, request);
         }
+        let may_query = matches!(request.purpose, Purpose::Statement(it) if !it.precedes_snapshot);
         if let (Purpose::Statement(first), true) = (request.purpose, D::SCRIPTS_GIVE_ROWS) {
-            begin.snapshot_follows = !first.precedes_snapshot;
+            begin.snapshot_follows = may_query;
             // Asking now saves a round trip if the transaction is promoted.
             begin.asks_receipt = first.starts_with_write
                 && !self.read_only
                 && transaction.may_prepare(&self.resource);
         }
-        begin.xid = self.xid();
-        let mut sql = server.begin(begin);
-        let (waits, deadline) = (self.limit_lock_waits(transaction), transaction.deadline());
+        let waits = self.limit_lock_waits(transaction, may_query);
+        // The identity is what tells of a stricter limit.
+        let may_limit_time = (begin.identifies || server.own_time_limit().is_none())
+            && self.allows(Extra::TimeLimit);
+        let deadline = transaction.deadline().filter(|_| may_limit_time);
         let time = self.state.lock().limits.limit_time(server, deadline);
+        let mut sql = server.begin(begin);
         sql.extend(
             [&waits, &time]
                 .into_iter()
@@ -192,11 +200,20 @@ impl<D: Driver> Branch<D> {
         );
 
         let sent = Instant::now();
-        self.identify(turn, &sql).await?;
+        let mut rows = turn.run(&sql).await?;
         if begin.identifies && !D::SCRIPTS_GIVE_ROWS {
-            self.identify(turn, server.recall_identity()).await?;
+            rows = turn.run(server.recall_identity()).await?;
         }
+        self.note_identity(turn.note_identity(&rows));
         self.state.lock().history.begun = Some(sent..Instant::now());
+        let extras = [
+            (Extra::Mark, begin.identifies),
+            (Extra::LockLimit, waits.is_some()),
+            (Extra::TimeLimit, time.is_some()),
+        ];
+        for (extra, _) in extras.into_iter().filter(|it| it.1) {
+            self.session.pool.extras.note(extra, true);
+        }
         Ok(())
     }
 }

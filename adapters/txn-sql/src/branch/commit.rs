@@ -11,7 +11,7 @@ use super::Branch;
 use super::host::Ending;
 use super::state::Phase;
 use crate::connection::{Turn, User};
-use crate::dialect::{Commit, Effect, Fact};
+use crate::dialect::{Effect, Fact};
 use crate::driver::{Driver, Monitor, Monitored};
 use crate::support::{CLEANUP_LIMIT, boxed, error, within};
 
@@ -59,21 +59,18 @@ impl<D: Driver> Branch<D> {
     }
 
     async fn send_commit(&self, turn: &mut Turn<D>) -> Result<(), CommitError> {
-        let (rules, xid) = (self.dialect().rules(), self.xid());
+        let rules = self.dialect().rules();
         // A borrower's driver can miss a failure, as Diesel does in the middle of a `COPY`.
         let may_have_failed = {
             let history = &self.state.lock().history;
             history.saw_error || history.was_lent
         };
-        let sql = rules.commit(Commit {
-            xid,
-            may_have_failed,
-            has_binary_log: self.session.pool.binary_log.is_on() && !self.read_only,
-        });
-        match self.send_ending(turn, &sql).await {
+        match self.send_ending(turn, rules.commit(may_have_failed)).await {
             Ok(()) => Ok(()),
             Err(CommitError::InDoubt(cause)) => {
-                if rules.rollback_is_proof(xid) && boxed(|| self.undo(turn)).await {
+                if rules.rollback_is_proof()
+                    && boxed(|| turn.run_ending(rules.reset())).await.is_ok()
+                {
                     return Err(CommitError::RolledBack(cause));
                 }
                 turn.close();
@@ -139,16 +136,6 @@ impl<D: Driver> Branch<D> {
             true => CommitError::RolledBack(cause),
             false => CommitError::InDoubt(cause),
         }
-    }
-
-    /// Gives whether there was still a transaction to roll back.
-    async fn undo(&self, turn: &mut Turn<D>) -> bool {
-        for sql in self.dialect().rules().rollbacks(self.xid()) {
-            if turn.run_ending(&sql).await.is_ok() {
-                return true;
-            }
-        }
-        false
     }
 
     /// Leaves the session fit for other work, however the transaction has ended.

@@ -20,6 +20,7 @@ pub(super) fn record_failure<D: Driver>(
     let dialect = session.pool.dialect;
     let effect = dialect.effect(failure);
     host.inspect(|host| host.note(Event::Failed(failure)));
+    session.note_failure(failure, within.is_some_and(|(_, it)| it.is_read_only()));
     let our_reason = {
         let mut state = session.state.lock();
         let monitor =

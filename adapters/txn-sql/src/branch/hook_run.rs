@@ -1,4 +1,4 @@
-//! How far an `on_begin` hook has come in one transaction.
+//! Which `on_begin` hooks are in force in one transaction, and how far each has come.
 
 use std::sync::Arc;
 
@@ -9,7 +9,25 @@ use txn_core::adapter::provided;
 use txn_core::participant::BoxFuture;
 use txn_core::{Error, TransactionId};
 
+use crate::support::error;
+
 type Work = BoxFuture<'static, Result<(), Error>>;
+
+/// The hooks of the handle that was used last. Another handle's may undo what they did, as when each
+/// sets a tenant, so changing handles runs all of the new one's again.
+#[derive(Default)]
+pub(crate) struct Hooks {
+    chain: Vec<Link>,
+    /// Each statement or guard that relies on them has a clone.
+    claim: Option<Arc<()>>,
+}
+
+struct Link {
+    id: u64,
+    /// How many `nested` scopes were open when it ran.
+    depth: usize,
+    run: HookRun,
+}
 
 #[derive(Clone, Default)]
 pub(crate) struct HookRun(Arc<Mutex<Progress>>);
@@ -37,8 +55,55 @@ impl InsideHooks {
     }
 }
 
+impl Hooks {
+    pub fn has(&self, id: u64) -> bool {
+        self.chain.iter().any(|it| it.id == id)
+    }
+
+    pub fn claim(&mut self, ids: &[u64], depth: usize) -> Result<Arc<()>, Error> {
+        let known = Vec::from_iter(self.chain.iter().map(|it| it.id));
+        if known != ids && (self.claim.as_ref()).is_some_and(|it| Arc::strong_count(it) > 1) {
+            return Err(error::other_hooks_in_use());
+        }
+        if !ids.starts_with(&known) {
+            self.chain.clear();
+        }
+        ids.iter().for_each(|&id| drop(self.run_of(id, depth)));
+        Ok(Arc::clone(self.claim.get_or_insert_default()))
+    }
+
+    pub fn run_of(&mut self, id: u64, depth: usize) -> HookRun {
+        if let Some(known) = self.chain.iter().find(|it| it.id == id) {
+            return known.run.clone();
+        }
+        let run = HookRun::default();
+        self.chain.push(Link {
+            id,
+            depth,
+            run: run.clone(),
+        });
+        run
+    }
+
+    /// A hook that has not finished may yet do so in the scope that has opened.
+    pub fn enter(&mut self, depth: usize) {
+        let unfinished = self.chain.iter_mut().filter(|it| !it.run.is_done());
+        unfinished.for_each(|it| it.depth = depth);
+    }
+
+    pub fn leave_to(&mut self, depth: usize) {
+        (self.chain.iter_mut()).for_each(|it| it.depth = it.depth.min(depth));
+    }
+
+    /// Has those run again that ran at `depth` or deeper.
+    pub fn undo(&mut self, depth: usize) {
+        let undone = self.chain.iter_mut().filter(|it| it.depth >= depth);
+        undone.for_each(|it| it.run = HookRun::default());
+    }
+}
+
 impl HookRun {
-    pub fn is_done(&self) -> bool {
+    fn is_done(&self) -> bool {
         matches!(*self.0.lock(), Progress::Done)
     }
 

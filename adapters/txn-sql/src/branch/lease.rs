@@ -25,6 +25,8 @@ pub struct Lease<D: Driver> {
     within: Option<Within<D>>,
     host: Option<Arc<dyn Host<D>>>,
     pub(crate) stream_limit: usize,
+    writes_rows: bool,
+    hook_claim: Option<Arc<()>>,
     own_transaction: Option<OwnTransaction>,
 }
 
@@ -51,6 +53,8 @@ impl<D: Driver> Lease<D> {
             within: None,
             host,
             stream_limit: 0,
+            writes_rows: false,
+            hook_claim: None,
             own_transaction: None,
         }
     }
@@ -79,6 +83,11 @@ impl<D: Driver> Lease<D> {
             .session
             .watch_lock_waits(&request.caller, enforces_limit);
         self.turn.in_flight = !is_loan;
+        self.writes_rows = matches!(request.purpose, Purpose::Statement(it) if it.writes_rows);
+        // Other hooks would wait for any other statement.
+        if is_loan || request.may_overlap {
+            self.hook_claim.clone_from(&request.caller.hook_claim);
+        }
         if let Some(monitor) = self.turn.connection.as_ref().and_then(D::monitor) {
             monitor.set_lent(is_loan);
         }
@@ -209,6 +218,7 @@ impl<D: Driver> Lease<D> {
         self.turn.in_flight = self.turn.session.pool.dialect.is_server();
         D::wrap(match &self.within {
             Some(within) => within.branch.state.fail(error),
+            None if self.writes_rows => error::lone_write_too_large(self.stream_limit),
             None => error,
         })
     }

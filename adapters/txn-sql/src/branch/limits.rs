@@ -1,20 +1,23 @@
 //! The limits on a statement's time and lock waits that the server enforces by itself.
 
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use crate::dialect::{Dialect, ServerRules, TimeLimit};
 
 /// Leaves time for our own statements, which the server's limit applies to as well.
 const SHORTEST_LIMIT: Duration = Duration::from_millis(100);
+const REMEMBERED_TIMES: usize = 16;
 
 /// What the server has been told. Each method that gives SQL takes it as sent.
 #[derive(Default)]
 pub(crate) struct Limits {
     /// Our limit on each statement's time, as last sent.
     time: Option<Duration>,
-    /// The application's, once it is known.
+    /// The application's, once it is known. Zero is none.
     own_time: Option<Duration>,
-    has_changed_time: bool,
+    /// The latest settings that we sent, each with `own_time` as it was. A rollback can bring one back.
+    sent_times: VecDeque<(Duration, Option<Duration>)>,
     pub waits_are_limited: bool,
     /// Statements that put the session back as it was.
     pub after_end: Vec<String>,
@@ -25,23 +28,25 @@ impl Limits {
         self.time.is_some()
     }
 
-    pub fn knows_own_time(&self) -> bool {
-        self.own_time.is_some()
-    }
-
-    pub fn note_own_time(&mut self, own: Duration) {
-        if self.own_time.is_none() {
-            self.own_time = Some(own);
+    /// A setting that we did not send is the application's.
+    pub fn note_shown_time(&mut self, shown: Duration) {
+        if let Some((_, own)) = self.sent_times.iter().rfind(|it| it.0 == shown) {
+            self.own_time = own.or(self.own_time);
+        } else if self.own_time.replace(shown).is_none() && !shown.is_zero() {
             // `BEGIN` has set ours without knowing.
-            if !own.is_zero() {
-                self.forget_time();
-            }
+            self.forget_time();
         }
     }
 
     /// The server may have another limit than was last sent.
     pub fn forget_time(&mut self) {
-        self.time = self.has_changed_time.then_some(Duration::MAX);
+        self.time = self.sent_times.back().map(|_| Duration::MAX);
+    }
+
+    /// The server has refused the last change.
+    pub fn take_back_time(&mut self) {
+        self.sent_times.pop_back();
+        self.forget_time();
     }
 
     /// Whether [`limit_time`](Self::limit_time) has nothing to send.
@@ -62,13 +67,17 @@ impl Limits {
         if self.time_suits(deadline) {
             return None;
         }
-        let limit = deadline.map(limit_until);
-        self.time = limit;
-        Some(server.limit_time(TimeLimit {
-            limit,
-            own: self.own_time.unwrap_or_default(),
-            is_first: !std::mem::replace(&mut self.has_changed_time, true),
-        }))
+        self.time = deadline.map(limit_until);
+        let own = self.own_time.filter(|it| !it.is_zero());
+        let (limit, is_first) = (
+            self.time.into_iter().chain(own).min(),
+            self.sent_times.is_empty(),
+        );
+        if self.sent_times.len() == REMEMBERED_TIMES {
+            self.sent_times.pop_front();
+        }
+        (self.sent_times).push_back((limit.unwrap_or_default(), self.own_time));
+        Some(server.limit_time(TimeLimit { limit, is_first }))
     }
 
     /// Takes back a limit that would outlast the transaction, and hurry its commit.
@@ -83,12 +92,20 @@ impl Limits {
             return None;
         }
         let (statement, restore) = server.limit_lock_waits(limit);
-        self.after_end.extend(restore.map(str::to_owned));
+        self.after_end.extend(restore);
         Some(statement)
+    }
+
+    /// The server has refused what [`limit_waits`](Self::limit_waits) gave.
+    pub fn take_back_waits(&mut self) {
+        self.waits_are_limited = false;
+        self.after_end.pop();
     }
 }
 
-/// A little late, so that the deadline has passed here when the server stops the statement.
+/// A little late, so that the deadline has passed here when the server stops the statement. It is
+/// in whole milliseconds, as the server will show it.
 fn limit_until(deadline: Instant) -> Duration {
-    deadline.saturating_duration_since(Instant::now()) + SHORTEST_LIMIT
+    let limit = deadline.saturating_duration_since(Instant::now()) + SHORTEST_LIMIT;
+    Duration::from_millis(limit.as_millis().min(i32::MAX as u128) as u64)
 }

@@ -4,7 +4,7 @@ use txn_core::Transaction;
 
 use super::Branch;
 use super::state::UnseenWork;
-use crate::connection::Turn;
+use crate::connection::{Health, Turn};
 use crate::dialect::{Effect, Fact};
 use crate::driver::{Driver, Monitored};
 use crate::support::{SqlError, boxed, error, unique_number};
@@ -92,8 +92,19 @@ impl<D: Driver> Branch<D> {
                 self.state.fail(error::breach());
             }
             (Answer::Lost(error), _) | (_, Some(Answer::Lost(error))) => {
+                // Nothing says that the borrower had not committed before the connection broke.
+                if work.is_marked
+                    && dialect.rules().errors_abort()
+                    && self.session.state.lock().health == Health::Lost
+                    && dialect.effect(&error) == Effect::Connection
+                {
+                    self.state.fail(error::unjudged());
+                }
                 self.state.record_loss(&work.transaction, &error, dialect);
             }
+            // Outside XA the script's marker is asked next, and its counts tell more.
+            (Answer::Unmarked(_), _)
+                if dialect.is_server() && unread.is_none() && self.has_unasked_script() => {}
             (Answer::Failed(error) | Answer::Unmarked(error), _) => {
                 self.explain_loss(work, &error, unread)
             }
@@ -137,7 +148,6 @@ impl<D: Driver> Branch<D> {
     fn explain_loss(&self, work: UnseenWork, answer: &SqlError, unread: Option<SqlError>) {
         let dialect = self.dialect();
         let effect = if !dialect.rules().errors_abort() {
-            // In XA only the server can have ended it. Outside XA the script's marker is asked next.
             Effect::Transaction
         } else {
             let seen = work.cause.as_ref().map(|it| dialect.effect(it));
@@ -145,6 +155,8 @@ impl<D: Driver> Branch<D> {
                 .unwrap_or(Effect::Scope)
         };
         let cause = unread.or(work.cause).unwrap_or_else(|| {
+            // It may be one that would repeat on this connection.
+            self.session.state.lock().is_worn_out = true;
             SqlError::client(format!(
                 "a statement on the borrowed connection failed, and the error was ignored ({answer})"
             ))

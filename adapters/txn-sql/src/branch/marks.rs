@@ -7,6 +7,7 @@ use txn_core::{Error, Transaction};
 use super::Branch;
 use super::state::Phase;
 use crate::connection::{OpenBranch, Purpose, Request, Summary, Turn, User};
+use crate::dialect::{Extra, Identity};
 use crate::driver::{Driver, Monitored};
 
 impl<D: Driver> Branch<D> {
@@ -16,13 +17,20 @@ impl<D: Driver> Branch<D> {
         let may_be_dropped_alone = || {
             matches!(request.purpose, Purpose::Loan)
                 || request.caller.kept.is_some()
-                || self.session.pool.begins_plainly()
+                || !self.allows(Extra::HangUpCheck)
                 || self.state.lock().savepoints.is_nested()
         };
-        transaction.deadline().is_some()
+        let needs_it = Self::may_be_stopped_from_outside(transaction)
             || !request.caller.suspended.is_empty()
+            || !D::BLOCKING && may_be_dropped_alone();
+        needs_it && self.allows(Extra::Mark)
+    }
+
+    /// The part of [`needs_mark`](Self::needs_mark) that can come to hold while a guard is kept.
+    pub(super) fn may_be_stopped_from_outside(transaction: &Transaction) -> bool {
+        transaction.deadline().is_some()
             || transaction.is_coordinated()
-            || !D::BLOCKING && may_be_dropped_alone()
+            || D::BLOCKING && transaction.has_dependents()
     }
 
     /// Whether [`arm`](Self::arm) may have anything to do.
@@ -44,38 +52,61 @@ impl<D: Driver> Branch<D> {
         };
         let lacks_mark = needs_mark && self.session.state.lock().mark.is_none();
         if lacks_mark && self.state.lock().history.has_snapshot {
-            self.identify(turn, server.identify()).await?;
+            self.note_identity(turn.identify(Extra::Mark, server.identify(), true).await?);
         }
         let deadline = transaction.deadline();
-        if let Some(sql) = server.own_time_limit()
-            && deadline.is_some()
-            && !self.state.lock().limits.knows_own_time()
-        {
-            self.identify(turn, sql).await?;
+        if self.state.lock().limits.time_suits(deadline) {
+            return Ok(());
+        }
+        // The body may have set a stricter one since.
+        if let Some(sql) = server.own_time_limit() {
+            self.note_identity(turn.identify(Extra::TimeLimit, sql, true).await?);
         }
         let Some(sql) = self.state.lock().limits.limit_time(server, deadline) else {
             return Ok(());
         };
-        let sent = turn.run(&sql).await.map(drop);
-        sent.inspect_err(|_| self.state.lock().limits.forget_time())
+        let sent = turn.run_extra(Extra::TimeLimit, &sql, true).await;
+        match sent {
+            Ok(Some(_)) => {}
+            Ok(None) => self.state.lock().limits.take_back_time(),
+            Err(_) => self.state.lock().limits.forget_time(),
+        }
+        sent.map(drop)
     }
 
-    /// Runs SQL whose rows, if any, are an identity.
-    pub(super) async fn identify(&self, turn: &mut Turn<D>, sql: &str) -> Result<(), D::Error> {
-        if let Some(identity) = turn.run_for_identity(sql).await? {
+    pub(super) fn note_identity(&self, identity: Option<Identity>) {
+        if let Some(identity) = identity {
             let mut state = self.state.lock();
             state.history.receipt = state.history.receipt.or(identity.receipt);
-            if let Some(own) = identity.time_limit {
-                state.limits.note_own_time(own);
-            }
+            (identity.time_limit).inspect(|&it| state.limits.note_shown_time(it));
         }
-        Ok(())
     }
 
     /// The SQL that limits lock waits, if the transaction is promoted and that is not yet in force.
-    pub(super) fn limit_lock_waits(&self, transaction: &Transaction) -> Option<String> {
+    /// Until it is, the waits are watched from here.
+    pub(super) fn limit_lock_waits(
+        &self,
+        transaction: &Transaction,
+        may_query: bool,
+    ) -> Option<String> {
         let limit = transaction.lock_wait_limit()?;
-        (self.state.lock().limits).limit_waits(self.own_server()?, limit)
+        let server = self
+            .own_server()
+            .filter(|it| may_query || !it.has_local_settings())?;
+        self.allows(Extra::LockLimit).then_some(())?;
+        self.state.lock().limits.limit_waits(server, limit)
+    }
+
+    /// Sends what [`limit_lock_waits`](Self::limit_lock_waits) gave, by itself.
+    pub(super) async fn send_wait_limit(
+        &self,
+        turn: &mut Turn<D>,
+        sql: &str,
+    ) -> Result<(), D::Error> {
+        if turn.run_extra(Extra::LockLimit, sql, true).await?.is_none() {
+            self.state.lock().limits.take_back_waits();
+        }
+        Ok(())
     }
 
     async fn identify_if_free(self: Arc<Self>) {
@@ -88,7 +119,7 @@ impl<D: Driver> Branch<D> {
             is_open && state.is_settled() && state.history.has_snapshot
         };
         if let Some(server) = self.dialect().server().filter(|_| may_ask)
-            && let Err(error) = self.identify(&mut turn, server.identify()).await
+            && let Err(error) = turn.identify(Extra::Mark, server.identify(), true).await
         {
             let error = self.describe(&error);
             let effect = self.dialect().effect(&error);

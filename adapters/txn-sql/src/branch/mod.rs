@@ -38,7 +38,7 @@ pub use self::lease::Lease;
 pub(crate) use self::participant::enlist;
 use self::state::{BranchState, Phase};
 use crate::connection::{Caller, Health, Pool, Session, Turn, User};
-use crate::dialect::{Dialect, ServerRules};
+use crate::dialect::{Dialect, Extra, ServerRules};
 use crate::driver::Driver;
 use crate::support::SqlError;
 
@@ -52,6 +52,7 @@ pub(crate) struct Branch<D: Driver> {
     read_only: bool,
     session: Arc<Session<D>>,
     host: Option<Arc<dyn Host<D>>>,
+    /// The quoted id of an XA transaction, which it is only if it may have to prepare.
     xid: OnceLock<String>,
     state: Arc<BranchState>,
 }
@@ -60,6 +61,8 @@ pub(crate) struct Branch<D: Driver> {
 pub(crate) struct Placement<'a, D: Driver> {
     pub resource: &'a Resource,
     pub pool: &'a Arc<Pool<D>>,
+    /// The primary, if `pool` is a replica's.
+    pub fallback: Option<&'a Arc<Pool<D>>>,
     pub host: Option<&'a Arc<dyn Host<D>>>,
     pub isolation: Isolation,
     pub without_xa: bool,
@@ -69,20 +72,23 @@ impl<D: Driver> Branch<D> {
     /// It takes no connection until it is used.
     pub fn new(at: Placement<'_, D>, transaction: &Transaction, caller: &Caller) -> Branch<D> {
         let id = transaction.id();
+        let session = match at.host {
+            Some(host) => Arc::clone(host.session()),
+            None => Session::find(at.pool, caller, Some(id)),
+        };
+        at.fallback.inspect(|it| session.pool.fall_back_on(it));
         Branch {
             id,
             resource: at.resource.clone(),
             caller: Caller {
                 kept: None,
                 affinity: None,
+                hook_claim: None,
                 ..caller.clone()
             },
             isolation: at.isolation,
             read_only: transaction.is_read_only(),
-            session: match at.host {
-                Some(host) => Arc::clone(host.session()),
-                None => Session::find(at.pool, caller, Some(id)),
-            },
+            session,
             host: at.host.cloned(),
             xid: OnceLock::new(),
             state: Arc::new(BranchState::new(transaction, at.without_xa)),
@@ -90,7 +96,24 @@ impl<D: Driver> Branch<D> {
     }
 
     pub fn hook_run(&self, id: u64) -> HookRun {
-        self.state.lock().savepoints.hook_run(id)
+        let savepoints = &mut self.state.lock().savepoints;
+        let depth = savepoints.depth();
+        savepoints.hooks.run_of(id, depth)
+    }
+
+    /// Makes `ids` the hooks that are in force for as long as the result is kept. Code `inside` one
+    /// of those that are being run changes nothing.
+    pub fn claim_hooks(&self, ids: &[u64], inside: &InsideHooks) -> Result<Option<Arc<()>>, Error> {
+        let savepoints = &mut self.state.lock().savepoints;
+        if (inside.0.iter()).any(|&(id, it)| it == self.id && savepoints.hooks.has(id)) {
+            return Ok(None);
+        }
+        let depth = savepoints.depth();
+        savepoints.hooks.claim(ids, depth).map(Some)
+    }
+
+    pub fn is_sandboxed(&self) -> bool {
+        self.caller.sandbox.is_some()
     }
 
     fn dialect(&self) -> Dialect {
@@ -100,6 +123,10 @@ impl<D: Driver> Branch<D> {
     /// The server's rules, unless the settings of its session belong to a host.
     fn own_server(&self) -> Option<&'static dyn ServerRules> {
         self.dialect().server().filter(|_| self.host.is_none())
+    }
+
+    fn allows(&self, extra: Extra) -> bool {
+        self.session.pool.extras.allow(extra)
     }
 
     fn describe(&self, error: &D::Error) -> SqlError {

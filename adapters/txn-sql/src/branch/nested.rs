@@ -10,6 +10,7 @@ use super::host::Event;
 use super::savepoints::Savepoints;
 use super::state::Phase;
 use crate::connection::{Turn, User};
+use crate::dialect::{Extra, Fact};
 use crate::driver::{Driver, Monitored};
 use crate::support::{Running, boxed, error};
 
@@ -74,12 +75,41 @@ impl<D: Driver> Branch<D> {
         if statements.is_empty() {
             return Ok(());
         }
-        let Err(error) = turn.run(&statements.join(";")).await else {
+        let Err(error) = self.run_savepoints(turn, &statements).await else {
             self.state.lock().history.first_error = None;
             return Ok(());
         };
+        if self
+            .dialect()
+            .says(&self.describe(&error), Fact::KeptWrites)
+        {
+            return Err(self.note_kept_writes(turn));
+        }
         self.state.check()?;
         Err(self.state.fail(error::failed("a savepoint failed", error)))
+    }
+
+    /// A rollback comes first if there is one, and can be sent again if its check is refused.
+    async fn run_savepoints(
+        &self,
+        turn: &mut Turn<D>,
+        statements: &[String],
+    ) -> Result<(), D::Error> {
+        if let [rollback, rest @ ..] = statements
+            && rollback.starts_with("ROLLBACK")
+            && let Some(server) = self.dialect().server()
+            && let Some(check) = { server.check_undone(self.state.lock().history.has_run_scripts) }
+        {
+            let checked = format!("{rollback};{check};{}", rest.join(";"));
+            if turn
+                .run_extra(Extra::UndoCheck, &checked, true)
+                .await?
+                .is_some()
+            {
+                return Ok(());
+            }
+        }
+        turn.run(&statements.join(";")).await.map(drop)
     }
 
     /// Lets running statements finish, and sends any queued rollback.

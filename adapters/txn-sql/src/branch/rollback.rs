@@ -11,7 +11,7 @@ use super::host::{Ending, Event};
 use super::state::Phase;
 use crate::connection::{Turn, User};
 use crate::dialect::Fact;
-use crate::driver::Driver;
+use crate::driver::{Driver, Monitored};
 use crate::support::{CLEANUP_LIMIT, error, within};
 
 impl<D: Driver> Branch<D> {
@@ -58,7 +58,9 @@ impl<D: Driver> Branch<D> {
         match self.session.user() {
             // On a host, what runs may be another transaction's.
             Some(_) if is_idle && self.host.is_some() => {}
-            Some(User::Borrower { .. }) if is_lent => self.session.terminate(),
+            Some(User::Borrower { .. }) if is_lent => {
+                self.session.terminate(self.has_unasked_script())
+            }
             Some(User::Job(_) | User::Txn) if is_idle || is_lent => self.stop_beginning(),
             user => {
                 if matches!(user, Some(User::Job(_))) {
@@ -125,6 +127,12 @@ impl<D: Driver> Branch<D> {
         answer.unwrap_or_else(|| Err(error::no_answer(&self.resource)))
     }
 
+    /// The session would give the same answer again, so it is closed.
+    pub(super) fn note_kept_writes(&self, turn: &mut Turn<D>) -> Error {
+        turn.close();
+        self.state.fail(error::kept_writes())
+    }
+
     /// If no way to roll back works, closing the connection does.
     pub(super) async fn send_rollback(&self, turn: &mut Turn<D>) -> Result<(), Error> {
         if let Some(host) = &self.host {
@@ -136,9 +144,12 @@ impl<D: Driver> Branch<D> {
             match turn.run_ending(&sql).await {
                 // The server rolls back the transaction of a lost connection by itself.
                 Err(error) if turn.connection.is_some() => {
-                    let was_gone =
-                        (self.dialect()).says(&self.describe(&error), Fact::NothingToRollBack);
-                    failure = (!was_gone).then_some(error);
+                    let says = |fact| self.dialect().says(&self.describe(&error), fact);
+                    if says(Fact::KeptWrites) {
+                        self.note_kept_writes(turn);
+                        return Ok(());
+                    }
+                    failure = (!says(Fact::NothingToRollBack)).then_some(error);
                 }
                 _ => return Ok(()),
             }

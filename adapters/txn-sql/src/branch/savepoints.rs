@@ -1,7 +1,7 @@
 //! A branch's savepoints. None is sent before a statement needs it, so a `nested` scope that does
 //! not touch the database costs no round trip.
 
-use super::hook_run::HookRun;
+use super::hook_run::Hooks;
 
 #[derive(Default)]
 pub(crate) struct Savepoints {
@@ -17,17 +17,14 @@ pub(crate) struct Savepoints {
     were_ever_needed: bool,
     /// In a test sandbox, how many of the sent ones are older than a callee's commit.
     pinned: usize,
-    /// The `on_begin` hooks that have started, each with its id and how many scopes were open.
-    hooks: Vec<(u64, usize, HookRun)>,
+    pub hooks: Hooks,
 }
 
 impl Savepoints {
     pub fn push(&mut self) {
         self.open += 1;
         self.were_ever_needed = true;
-        // A hook that has not finished may yet do so in this scope.
-        let unfinished = self.hooks.iter_mut().filter(|(.., run)| !run.is_done());
-        unfinished.for_each(|(_, depth, _)| *depth = self.open);
+        self.hooks.enter(self.open);
     }
 
     pub fn release(&mut self) {
@@ -38,14 +35,15 @@ impl Savepoints {
 
     /// Gives whether there is anything to undo.
     pub fn roll_back(&mut self) -> bool {
-        self.hooks.retain(|(_, depth, _)| *depth < self.open);
+        self.hooks.undo(self.open);
         let Some(name) = self.pop() else {
             return false;
         };
         // PostgreSQL would refuse a queued `RELEASE` after an error, and this covers it anyway.
-        self.queued = vec![format!(
-            "ROLLBACK TO SAVEPOINT {name};RELEASE SAVEPOINT {name}"
-        )];
+        self.queued = vec![
+            format!("ROLLBACK TO SAVEPOINT {name}"),
+            format!("RELEASE SAVEPOINT {name}"),
+        ];
         self.rollback_is_queued = true;
         true
     }
@@ -55,22 +53,18 @@ impl Savepoints {
         self.open = self.open.saturating_sub(1);
         self.sent = self.sent.min(self.open);
         self.pinned = self.pinned.min(self.open);
-        (self.hooks.iter_mut()).for_each(|(_, depth, _)| *depth = self.open.min(*depth));
+        self.hooks.leave_to(self.open);
         was_sent.then(|| self.name(self.open))
     }
 
-    pub fn hook_run(&mut self, id: u64) -> HookRun {
-        if let Some((.., run)) = self.hooks.iter().find(|it| it.0 == id) {
-            return run.clone();
-        }
-        let run = HookRun::default();
-        self.hooks.push((id, self.open, run.clone()));
-        run
+    pub fn depth(&self) -> usize {
+        self.open
     }
 
     /// Has the hooks run again.
     pub fn forget_hooks(&mut self) {
-        self.hooks.clear();
+        self.hooks.undo(0);
+        self.hooks.enter(self.open);
     }
 
     pub fn pin(&mut self) {
@@ -83,7 +77,9 @@ impl Savepoints {
 
     /// The database no longer has any of them.
     pub fn forget_sent(&mut self) {
+        self.forget_hooks();
         *self = Savepoints {
+            hooks: std::mem::take(&mut self.hooks),
             series: self.series,
             open: self.open,
             were_ever_needed: self.were_ever_needed,

@@ -28,6 +28,7 @@ impl<D: Driver> Branch<D> {
         if self.state.lock().unchecked.script.is_some() {
             return Ok(());
         }
+        self.state.lock().history.has_run_scripts = true;
         // SQLite's commit hook refuses for a writer, and a host guards its own transaction.
         let is_guarded = match self.dialect().is_server() {
             true => self.uses_xa() || self.host.is_some(),
@@ -101,13 +102,27 @@ impl<D: Driver> Branch<D> {
             }
         }
         let is_missing = dialect.says(&failure, Fact::MissingSavepoint);
+        let counts = match script.counts {
+            Some(before) => {
+                (self.count_endings(turn, false).await.ok().flatten()).map(|it| (before, it))
+            }
+            None => None,
+        };
+        let is_unchanged = counts
+            .as_ref()
+            .is_some_and(|(before, after)| before == after);
+        let but_rollbacks = |rows: Vec<Row>| {
+            rows.into_iter()
+                .filter(|it| it.first().is_none_or(|it| it != "Com_rollback"))
+        };
         let committed_nothing = !dialect.is_server()
-            || script.counts.is_some()
-                && (self.count_endings(turn, false).await).is_ok_and(|it| it == script.counts);
+            || counts.is_some_and(|(before, after)| but_rollbacks(before).eq(but_rollbacks(after)));
         self.state.fail(match (committed_nothing, is_missing) {
             (true, false) => {
                 return (self.state).record_loss(&script.transaction, &failure, dialect);
             }
+            // No statement ended it, so the server did.
+            (true, true) if is_unchanged => error::hidden_conflict(),
             (true, true) => error::ended_by_script(),
             (false, true) => error::breach(),
             (false, false) => error::unjudged(),
@@ -146,13 +161,17 @@ impl<D: Driver> Branch<D> {
 
     /// For the end of a rollback: says so if the server was never heard on such SQL.
     pub(super) fn admit_doubt(&self) {
-        let is_unasked = {
-            let unchecked = &self.state.lock().unchecked;
-            let is_marked = unchecked.script.as_ref().is_some_and(|it| it.is_marked);
-            is_marked || unchecked.witness == Witness::Needed
-        };
-        if is_unasked && self.dialect().is_server() {
-            self.state.fail(error::unjudged());
+        if self.has_unasked_script() && self.dialect().is_server() {
+            self.state.fail(match self.session.is_lent_out_of_reach() {
+                true => error::unjudged_loan(),
+                false => error::unjudged(),
+            });
         }
+    }
+
+    pub(super) fn has_unasked_script(&self) -> bool {
+        let unchecked = &self.state.lock().unchecked;
+        let is_marked = unchecked.script.as_ref().is_some_and(|it| it.is_marked);
+        is_marked || unchecked.witness == Witness::Needed
     }
 }

@@ -62,6 +62,8 @@ pub(crate) struct History {
     /// A query of ours would not be the one to take PostgreSQL's snapshot.
     pub has_snapshot: bool,
     pub saw_error: bool,
+    /// Some SQL may have done more than its text shows, such as making a temporary table.
+    pub has_run_scripts: bool,
     /// Why PostgreSQL refuses all statements, until it goes back to a savepoint.
     pub first_error: Option<SqlError>,
     /// The connection has been lent, so the driver has been told that a transaction is open.
@@ -280,8 +282,10 @@ impl Monitored for BranchState {
     }
 
     fn fail(&self, cause: Error) -> Error {
-        self.lock().refuse(|| cause.clone());
+        // First, or a statement on another thread could end the transaction with only its refusal,
+        // before `retry` has heard the cause.
         self.abort(&cause);
+        self.lock().refuse(|| cause.clone());
         cause
     }
 

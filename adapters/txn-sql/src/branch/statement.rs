@@ -53,11 +53,17 @@ impl<D: Driver> Branch<D> {
             state.note_use(transaction, request.purpose);
             state.savepoints.take_all()
         });
-        let mut statements = admitted.map_err(D::wrap)?;
-        statements.extend(self.limit_lock_waits(transaction));
+        let statements = admitted.map_err(D::wrap)?;
         if !statements.is_empty() {
             let sent = boxed(|| self.send_savepoints(&mut lease.turn, statements)).await;
             sent.map_err(D::wrap)?;
+        }
+        let has_snapshot = || self.state.lock().history.has_snapshot;
+        if transaction.is_coordinated()
+            && let Some(sql) = self.limit_lock_waits(transaction, has_snapshot())
+        {
+            let sent = boxed(|| self.send_wait_limit(&mut lease.turn, &sql)).await;
+            sent.map_err(|error| lease.failed(error))?;
         }
         let needs_marker = match request.purpose {
             Purpose::Statement(script) if self.state.lock().is_ended_by(script) => {
@@ -122,7 +128,10 @@ impl<D: Driver> Branch<D> {
             return Ok(());
         }
         self.state.lock().history.has_snapshot |= !script.precedes_snapshot;
-        let needs_mark = transaction.deadline().is_some() || transaction.is_coordinated();
+        if let Some(sql) = self.limit_lock_waits(transaction, !script.precedes_snapshot) {
+            self.send_wait_limit(turn, &sql).await?;
+        }
+        let needs_mark = Self::may_be_stopped_from_outside(transaction);
         if self.may_need_arming(transaction, needs_mark) {
             self.arm(turn, transaction, needs_mark).await?;
         }

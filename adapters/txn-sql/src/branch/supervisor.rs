@@ -108,6 +108,7 @@ impl<D: Driver> Supervise for Supervisor<D> {
             let mut it = state.lock();
             it.history.has_written |= does_work && !script.is_query;
             it.history.has_snapshot |= !script.precedes_snapshot;
+            it.history.has_run_scripts |= it.is_unsure_of(script);
             let is_unannounced = it.is_unsure_of(script) && it.unchecked.script.is_none();
             if is_unannounced && it.unchecked.witness == Witness::Present {
                 it.unchecked.witness = Witness::Needed;

@@ -13,31 +13,27 @@ use super::host::Ending;
 use super::lease::Lease;
 use super::state::Phase;
 use crate::connection::{Request, Turn, User};
-use crate::dialect::{Layout, ServerRules};
+use crate::dialect::{Extra, Layout, ServerRules};
 use crate::driver::{Driver, Monitored};
 use crate::support::{CLEANUP_LIMIT, error, unique_number, within};
 
 impl<D: Driver> Branch<D> {
     pub(super) fn uses_xa(&self) -> bool {
-        self.dialect().rules().has_xa() && !self.state.lock().lacks_xa
+        self.xid().is_some()
     }
 
-    /// The quoted XA id, if it is an XA transaction. XA needs that at the start, before anyone knows
-    /// whether it will be prepared.
     pub(super) fn xid(&self) -> Option<&str> {
-        if !self.uses_xa() {
-            return None;
-        }
-        Some(self.xid.get_or_init(|| {
-            let transaction = self.state.transaction();
-            let early = transaction
-                .early_branch_id(&self.resource)
-                .filter(|_| !self.read_only);
-            match early.zip(self.session.pool.layout.get()) {
-                Some((id, layout)) => layout.xid(&id),
-                None => self.session.pool.binary_log.lone_xid(transaction.id()),
+        self.xid.get().map(String::as_str)
+    }
+
+    /// Makes it an XA transaction if the coordinator already knows that another resource decides.
+    pub(super) fn take_early_id(&self) {
+        if self.dialect().rules().has_xa() && !self.read_only && !self.state.lock().lacks_xa {
+            let early = self.state.transaction().early_branch_id(&self.resource);
+            if let Some((id, layout)) = early.zip(self.session.pool.layout.get()) {
+                self.xid.get_or_init(|| layout.xid(&id));
             }
-        }))
+        }
     }
 
     pub(super) async fn changes(self: &Arc<Self>) -> Result<Changes, BoxError> {
@@ -127,11 +123,13 @@ impl<D: Driver> Branch<D> {
     async fn send_step(&self, turn: &mut Turn<D>, statement: String) -> Result<(), BoxError> {
         self.state.check()?;
         let transaction = self.state.transaction();
-        let script: Vec<_> = self
-            .limit_lock_waits(&transaction)
-            .into_iter()
-            .chain([statement])
-            .collect();
+        let mut limit = self.limit_lock_waits(&transaction, true);
+        if let Some(sql) =
+            limit.take_if(|_| !self.session.pool.extras.have_worked(Extra::LockLimit))
+        {
+            self.send_wait_limit(turn, &sql).await?;
+        }
+        let script = Vec::from_iter(limit.into_iter().chain([statement]));
         self.send_until(turn, &script.join(";"), transaction.deadline())
             .await
             .map_err(|failure| match failure {

@@ -1,5 +1,7 @@
 //! Who asks for a connection.
 
+use std::sync::Arc;
+
 use txn_core::adapter::{self, KeptConnections, Loan};
 use txn_core::testing::Sandbox;
 use txn_core::{Site, Transaction, TransactionId};
@@ -17,19 +19,28 @@ pub struct Caller {
     pub(crate) affinity: Option<Affinity>,
     pub(crate) loan: Option<Loan>,
     pub(crate) sandbox: Option<Sandbox>,
+    /// Keeps its handle's `on_begin` hooks in force.
+    pub(crate) hook_claim: Option<Arc<()>>,
 }
 
 impl Caller {
     /// The calling code.
     pub fn current() -> Caller {
+        Caller::polling(None)
+    }
+
+    /// The calling code, for a future or stream that was made in the transaction `made_in`. See
+    /// [`Transaction::of_future`].
+    pub fn polling(made_in: Option<Transaction>) -> Caller {
         Caller {
-            transaction: Transaction::current(),
+            transaction: Transaction::of_future(made_in),
             scope: adapter::current_scope(),
             suspended: adapter::suspended(),
             kept: KeptConnections::current(),
             affinity: None,
             loan: Loan::newest(),
             sandbox: Sandbox::current(),
+            hook_claim: None,
         }
     }
 
@@ -43,15 +54,5 @@ impl Caller {
     /// Whether it has no transaction, kept connection or sandbox.
     pub(crate) fn is_unscoped(&self) -> bool {
         self.transaction.is_none() && self.kept.is_none() && self.sandbox.is_none()
-    }
-
-    /// The calling code, for a future or stream that was made in the transaction `made_in`. If
-    /// that has escaped every scope it still belongs there, and must not autocommit.
-    pub fn polling(made_in: Option<Transaction>) -> Caller {
-        let mut caller = Caller::current();
-        if caller.scope.is_none() && caller.transaction.is_none() {
-            caller.transaction = made_in;
-        }
-        caller
     }
 }

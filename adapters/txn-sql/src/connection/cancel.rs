@@ -84,19 +84,19 @@ impl<D: Driver> Session<D> {
     }
 
     /// Ends the server's session, in the background. This frees its locks even while user code
-    /// holds the connection.
-    pub fn terminate(self: &Arc<Self>) {
+    /// holds the connection. If the session `has_news`, it gets a moment to come back first.
+    pub fn terminate(self: &Arc<Self>, has_news: bool) {
         if !self.pool.dialect.is_server() {
             return self.stop();
         }
-        // Such a guard often lasts for one statement, so cancelling that saves the connection.
-        let is_supervised = self.state.lock().monitor.is_some();
-        if is_supervised {
+        // A supervised guard often lasts for one statement, so cancelling that saves the connection.
+        let has_last_call = has_news || self.state.lock().monitor.is_some();
+        if has_last_call {
             self.stop();
         }
         let activity = self.activity();
         self.runtime.spawn(async move {
-            if is_supervised {
+            if has_last_call {
                 sleep(LAST_CALL).await;
             }
             let terminate = async {
@@ -108,14 +108,19 @@ impl<D: Driver> Session<D> {
         });
     }
 
-    /// Closes the connection if the server shows no sign of life for as long as the alarm is kept.
-    pub fn watch_for_silence(self: &Arc<Self>) -> Alarm {
+    /// Closes the connection if the server shows no sign of life for as long as the result is kept.
+    pub fn watch_for_silence(self: &Arc<Self>) -> (Alarm, Arc<()>) {
         let (runtime, activity, sent) = (self.runtime.clone(), self.activity(), Instant::now());
-        Alarm::at(sent + PROBE_INTERVAL, move || {
+        let waiter = Arc::new(());
+        let is_waiting = Arc::downgrade(&waiter);
+        let alarm = Alarm::at(sent + PROBE_INTERVAL, move || {
             runtime.spawn(async move {
-                activity.during(activity.end_when_silent(sent)).await;
+                activity
+                    .during(activity.end_when_silent(sent, is_waiting))
+                    .await;
             });
-        })
+        });
+        (alarm, waiter)
     }
 
     /// Starts a new epoch within one turn, and waits until no signal can reach it.
@@ -206,22 +211,22 @@ impl<D: Driver> Activity<D> {
         })
     }
 
-    async fn end_when_silent(&self, sent: Instant) {
+    async fn end_when_silent(&self, sent: Instant, waiter: Weak<()>) {
         let mut give_up = sent + SILENCE_LIMIT;
         let server = self.pool.dialect.server();
-        loop {
-            let left = || give_up.saturating_duration_since(Instant::now());
+        while waiter.strong_count() > 0 {
+            if Instant::now() >= give_up {
+                return self.hang_up().await;
+            }
+            let left = |until: Instant| until.saturating_duration_since(Instant::now());
             let look = async {
                 let sql = server?.sign_of_life(self.mark(), sent.elapsed())?;
                 self.pool.ask(&sql).await.ok()?.pop()
             };
-            if within(left(), look).await.flatten().is_some() {
+            if within(left(give_up), look).await.flatten().is_some() {
                 give_up = Instant::now() + SILENCE_LIMIT;
-            } else if left() <= PROBE_INTERVAL {
-                sleep(left()).await;
-                return self.hang_up().await;
             }
-            sleep(PROBE_INTERVAL).await;
+            sleep(PROBE_INTERVAL.min(left(give_up))).await;
         }
     }
 

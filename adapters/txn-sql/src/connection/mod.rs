@@ -5,22 +5,25 @@
 //! `spare` connection outside the pool.
 
 mod affinity;
-mod binary_log;
 mod caller;
 mod cancel;
 mod deadlock;
 mod detached;
+mod extras;
 mod left_open;
+mod leftovers;
 mod lock_waits;
 mod overlap;
 mod own_sql;
 mod pool;
 mod release;
+mod replica;
 mod request;
+mod sandboxes;
 mod server;
 mod session;
 mod spare;
-mod sweeper;
+mod trials;
 mod turn;
 
 pub use self::affinity::Affinity;

@@ -1,13 +1,11 @@
 //! Running txn's own SQL in a turn.
 
 use std::future::poll_fn;
-use std::sync::Arc;
 
 use super::caller::Caller;
 use super::session::Session;
-use super::sweeper::sweep;
 use super::turn::{PATIENCE, Turn};
-use crate::dialect::{Identity, Row, query_only};
+use crate::dialect::{Extra, Identity, Row, query_only};
 use crate::driver::{Driver, Monitor};
 use crate::support::{SqlError, boxed, error, unique_number, until, within};
 
@@ -73,6 +71,9 @@ impl<D: Driver> Turn<D> {
         self.in_flight = answer.is_none();
         let pool = &self.session.pool;
         let result = answer.unwrap_or_else(|| Err(D::wrap(error::no_answer(&pool.resource))));
+        if let Err(error) = &result {
+            (self.session).note_failure(&pool.driver.describe(error), false);
+        }
         if self.in_flight || result.as_ref().is_err_and(|error| pool.broke(error)) {
             self.close();
         }
@@ -95,13 +96,20 @@ impl<D: Driver> Turn<D> {
         }
     }
 
-    /// Runs SQL whose rows, if any, are an identity, and takes note of that.
-    pub async fn run_for_identity(&mut self, sql: &str) -> Result<Option<Identity>, D::Error> {
-        let rows = self.run(sql).await?;
+    /// Runs an extra whose rows are an identity, and takes note of that.
+    pub async fn identify(
+        &mut self,
+        extra: Extra,
+        sql: &str,
+        is_in_transaction: bool,
+    ) -> Result<Option<Identity>, D::Error> {
+        let rows = self.run_extra(extra, sql, is_in_transaction).await?;
+        Ok(rows.and_then(|rows| self.note_identity(&rows)))
+    }
+
+    pub fn note_identity(&self, rows: &[Row]) -> Option<Identity> {
         let Session { pool, runtime, .. } = &*self.session;
-        let Some(server) = pool.dialect.server().filter(|_| !rows.is_empty()) else {
-            return Ok(None);
-        };
+        let server = pool.dialect.server().filter(|_| !rows.is_empty())?;
         let values: Vec<_> = rows.iter().flatten().flat_map(|it| it.split(' ')).collect();
         let identity = server.read_identity(&values);
         if let Some(mark) = identity.mark {
@@ -113,12 +121,10 @@ impl<D: Driver> Turn<D> {
                 place.get_or_init(|| mark);
             }
         }
-        if let Some((server, is_on)) = identity.binary_log
-            && pool.binary_log.note(server, is_on)
-        {
-            runtime.spawn(sweep(Arc::downgrade(pool)));
+        if let Some(mark) = identity.mark.filter(|_| identity.has_binary_log) {
+            pool.look_for_leftovers(mark, runtime);
         }
-        Ok(Some(identity))
+        Some(identity)
     }
 
     /// Gives a session that is in no transaction a mark, if it has none.
@@ -130,10 +136,15 @@ impl<D: Driver> Turn<D> {
         };
         let mark = unique_number() >> 5;
         let Some(rename) = server.name_session(mark) else {
-            return self.run_for_identity(server.identify()).await.map(drop);
+            return self
+                .identify(Extra::Mark, server.identify(), false)
+                .await
+                .map(drop);
         };
-        let rows = self.run(&rename).await.inspect_err(|_| self.close())?;
-        let undo = (rows.iter().flatten().next()).and_then(|it| server.unname_session(it));
+        let rows =
+            (self.run_extra(Extra::Mark, &rename, false).await).inspect_err(|_| self.close())?;
+        let undo =
+            (rows.iter().flatten().flatten().next()).and_then(|it| server.unname_session(it));
         self.session.state.lock().name = undo.map(|undo| (mark, undo));
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! A driver's pool, with what all sessions on it share.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -10,9 +10,10 @@ use txn_core::adapter::report;
 use txn_core::participant::Resource;
 use txn_core::{Error, ErrorKind, Transaction, TransactionId};
 
-use super::binary_log::BinaryLog;
 use super::caller::Caller;
+use super::extras::Extras;
 use super::lock_waits::Waits;
+use super::sandboxes::Sandboxes;
 use super::server::Server;
 use super::spare::Spare;
 use crate::dialect::{Dialect, Effect, Layout, Mark, Row};
@@ -39,9 +40,16 @@ pub(crate) struct Pool<D: Driver> {
     pub made_on: Runtime,
     /// Known once a coordinator has set the database up.
     pub layout: OnceLock<Arc<Layout>>,
-    /// The server has refused the usual way to begin: on MySQL, XA.
-    begins_plainly: AtomicBool,
-    pub binary_log: BinaryLog,
+    /// A coordinator has found that it cannot prepare.
+    pub lacks_xa: AtomicBool,
+    pub extras: Extras,
+    /// The run of the server that was last searched for leftovers.
+    pub(super) last_server: AtomicU64,
+    /// While it is a replica that is down, when it was last asked.
+    pub(super) down_at: Mutex<Option<Instant>>,
+    /// It has been seen to lead to a server that can write.
+    pub(super) has_led_to_primary: AtomicBool,
+    pub sandboxes: Sandboxes,
 }
 
 impl<D: Driver> Pool<D> {
@@ -64,32 +72,34 @@ impl<D: Driver> Pool<D> {
             has_reported: AtomicBool::new(false),
             made_on: Runtime::current(D::BLOCKING),
             layout: OnceLock::new(),
-            begins_plainly: AtomicBool::new(false),
-            binary_log: BinaryLog::default(),
+            lacks_xa: AtomicBool::new(false),
+            extras: Extras::new(),
+            last_server: AtomicU64::new(0),
+            down_at: Mutex::default(),
+            has_led_to_primary: AtomicBool::new(false),
+            sandboxes: Sandboxes::default(),
         }
     }
 
-    pub fn begins_plainly(&self) -> bool {
-        self.begins_plainly.load(Ordering::Acquire)
-    }
-
-    pub fn begin_plainly_from_now_on(&self) {
-        self.begins_plainly.store(true, Ordering::Release);
-    }
-
-    /// Takes a connection, unless waiting for one could never end.
-    pub async fn acquire(&self, caller: &Caller) -> Result<D::Connection, D::Error> {
+    /// Takes a connection, unless waiting for one could never end. A blocking driver gives up `by` then.
+    pub async fn acquire(
+        &self,
+        caller: &Caller,
+        by: Option<Instant>,
+    ) -> Result<D::Connection, D::Error> {
         let _stall = self.stall(caller).map_err(D::wrap)?;
         let transaction = caller.transaction.as_ref();
+        let deadline = (transaction.and_then(Transaction::deadline).into_iter())
+            .chain(by)
+            .min();
         let Some((transaction, limit)) =
             transaction.and_then(|it| Some((it, it.lock_wait_limit()?)))
         else {
-            let deadline = transaction.and_then(Transaction::deadline);
             return self.driver.acquire(deadline).await;
         };
         // Two full pools can deadlock across databases just as two locks can.
         let given_up = Instant::now().checked_add(limit);
-        let deadline = given_up.into_iter().chain(transaction.deadline()).min();
+        let deadline = given_up.into_iter().chain(deadline).min();
         let has_given_up = || given_up.is_some_and(|at| Instant::now() >= at);
         match within(limit, self.driver.acquire(deadline)).await {
             Some(result) if result.is_ok() || !has_given_up() => result,
@@ -136,6 +146,11 @@ impl<D: Driver> Pool<D> {
     pub async fn ask(&self, sql: &str) -> Result<Vec<Row>, SqlError> {
         let answer = within(CLEANUP_LIMIT, self.spare.run(None, sql)).await;
         answer.unwrap_or_else(|| Err(SqlError::connection("no answer came")))
+    }
+
+    /// Fails if the server cannot be reached, however busy the pool is.
+    pub async fn ping(&self) -> Result<(), SqlError> {
+        self.ask("SELECT 'up'").await.map(drop)
     }
 
     /// Whether the connection outside the pool leads to the server that has `mark`.
@@ -190,6 +205,11 @@ impl<D: Driver> Pool<D> {
         let waits = Arc::new(Waits::read(asked, &rows));
         *self.last_waits.lock() = Some(Arc::clone(&waits));
         waits
+    }
+
+    /// Whether `error` may be the server's refusal of an extra.
+    pub fn may_have_refused(&self, error: &D::Error) -> bool {
+        Error::find(error).is_none() && self.dialect.may_be_refusal(&self.driver.describe(error))
     }
 
     /// Whether `error` leaves its connection unusable.

@@ -1,5 +1,8 @@
 //! Giving a connection back to its pool.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
 use super::detached::Detached;
 use super::session::{Health, Session};
 use crate::dialect::{Fact, query_only};
@@ -17,7 +20,7 @@ impl<D: Driver> Drop for Session<D> {
         if let Some(monitor) = &state.monitor {
             monitor.reset();
         }
-        if state.health >= Health::Disposable {
+        if state.is_lost() || state.is_worn_out {
             return self.discard(Some(connection));
         }
         let dialect = self.pool.dialect;
@@ -31,6 +34,11 @@ impl<D: Driver> Drop for Session<D> {
         if resets == [None, None, None] {
             return self.runtime.enter(|| self.pool.driver.release(connection));
         }
+        // We have not seen its errors, which may all say that a failover has left it behind.
+        let is_replica = (dialect
+            .server()
+            .filter(|_| maybe_open && state.monitor.is_none()))
+        .map(|it| (it.is_replica(), Arc::clone(&self.pool)));
         let mut detached = Detached::new(&self.pool.driver, self.runtime.clone(), Some(connection));
         let reset = async move {
             for sql in resets.into_iter().flatten() {
@@ -39,6 +47,16 @@ impl<D: Driver> Drop for Session<D> {
                 let failure = result.err().map(|error| detached.driver.describe(&error));
                 if failure.is_some_and(|it| !dialect.says(&it, Fact::NothingToRollBack)) {
                     return;
+                }
+            }
+            if let Some((sql, pool)) = is_replica {
+                let answer;
+                (detached, answer) = detached.run(sql).await;
+                match answer.map(|rows| rows.is_empty()) {
+                    Ok(true) => pool.has_led_to_primary.store(true, Ordering::Relaxed),
+                    Ok(false) if pool.has_led_to_primary.load(Ordering::Relaxed) => return,
+                    Err(error) if pool.broke(&error) => return,
+                    _ => {}
                 }
             }
             drop(detached.connection.take());

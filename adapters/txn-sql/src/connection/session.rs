@@ -11,12 +11,13 @@ use txn_core::{Error, TransactionId};
 
 use super::caller::Caller;
 use super::pool::Pool;
-use crate::dialect::Mark;
+use super::replica::Source;
+use crate::dialect::{Fact, Mark};
 use crate::driver::{CancelRequest, Driver, Monitor, Monitored};
-use crate::support::{Control, Runtime};
+use crate::support::{Control, Runtime, SqlError};
 
 pub(crate) struct Session<D: Driver> {
-    pub pool: Arc<Pool<D>>,
+    pub pool: Source<D>,
     pub runtime: Runtime,
     pub state: Mutex<SessionState<D::Connection>>,
     pub changed: Event,
@@ -27,6 +28,8 @@ pub(crate) struct SessionState<C> {
     pub(super) connection: Option<C>,
     pub monitor: Option<Arc<Monitor>>,
     pub health: Health,
+    /// It is left to its present user, and then closed, because a new one may do better.
+    pub is_worn_out: bool,
     pub user: Option<User>,
     /// The statements that have the connection together. `user` is one of them.
     pub(super) overlapping: Vec<Arc<dyn Control>>,
@@ -54,8 +57,6 @@ pub(crate) enum Health {
     Clean,
     /// User code may have left a transaction of its own open.
     MaybeOpen,
-    /// It works, but must not go back to the pool.
-    Disposable,
     /// It is closed, or will be when its user gives it back.
     Lost,
     /// Nor is any answer that it owes waited for.
@@ -91,12 +92,13 @@ impl<C> SessionState<C> {
 impl<D: Driver> Session<D> {
     pub fn new(pool: &Arc<Pool<D>>, claim: Option<TransactionId>) -> Arc<Self> {
         Arc::new(Session {
-            pool: Arc::clone(pool),
+            pool: Source::new(pool),
             runtime: Runtime::current(D::BLOCKING),
             state: Mutex::new(SessionState {
                 connection: None,
                 monitor: None,
                 health: Health::Clean,
+                is_worn_out: false,
                 user: None,
                 overlapping: Vec::new(),
                 cancel_request: None,
@@ -152,6 +154,14 @@ impl<D: Driver> Session<D> {
         state.health = state.health.max(to);
     }
 
+    /// Keeps the connection out of its pool if `error` may repeat for as long as it lasts.
+    pub fn note_failure(&self, error: &SqlError, is_read_only: bool) {
+        let says = |fact| self.pool.dialect.says(error, fact);
+        if says(Fact::Outdated) || says(Fact::ReadOnly) && !is_read_only {
+            self.state.lock().is_worn_out = true;
+        }
+    }
+
     /// The server has shown that user code left no transaction open.
     pub fn note_nothing_open(&self) {
         let mut state = self.state.lock();
@@ -162,7 +172,8 @@ impl<D: Driver> Session<D> {
 
     /// Lets a session that lost a connection before using it take another.
     pub fn start_over(&self) {
-        self.state.lock().health = Health::Clean;
+        let mut state = self.state.lock();
+        (state.health, state.is_worn_out) = (Health::Clean, false);
     }
 
     /// Tells the connection's hooks whose statements they see.
@@ -206,6 +217,6 @@ impl<D: Driver> Session<D> {
 
 impl<D: Driver> KeptConnection for Session<D> {
     fn abandon(&self) {
-        self.degrade(Health::Disposable);
+        self.state.lock().is_worn_out = true;
     }
 }

@@ -64,7 +64,10 @@ impl<D: Driver> Spare<D> {
             };
             let (connection, result) = self.run_on(connection, sql).await;
             let Err(error) = &result else {
-                self.keep(connection);
+                // Against MySQL, MariaDB's C library misreads whatever follows a procedure's rows.
+                if !(D::BLOCKING && sql.starts_with("CALL ")) {
+                    self.keep(connection);
+                }
                 return result;
             };
             if dialect.effect(error) != Effect::Connection {

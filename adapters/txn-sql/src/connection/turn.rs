@@ -124,7 +124,7 @@ impl<D: Driver> Turn<D> {
             return Err(D::wrap(error::connection_lost()));
         }
         if self.connection.is_none() {
-            let connection = self.session.pool.acquire(caller).await?;
+            let connection = self.session.pool.take(caller).await?;
             let cancel_request = self.session.pool.driver.cancel_request(&connection);
             let (monitor, mut state) = (D::monitor(&connection), self.session.state.lock());
             // Sending it costs the connection, which a caller that keeps it still needs.

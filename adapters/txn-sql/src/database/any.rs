@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use txn_core::participant::{BoxFuture, Resource};
 use txn_core::testing::Sandbox;
@@ -56,6 +57,7 @@ trait Erased: Send + Sync {
     fn sandbox(&self) -> Option<Sandbox>;
     fn plain(&self) -> AnyDatabase;
     fn joins_statements(&self) -> bool;
+    fn reserve(&self) -> BoxFuture<'_, Result<(), Error>>;
     fn run(&self, sql: String) -> BoxFuture<'_, Rows>;
     fn run_aside(&self, sql: String) -> BoxFuture<'_, Rows>;
 }
@@ -92,6 +94,12 @@ impl AnyDatabase {
         self.dialect.rules().literal(text)
     }
 
+    /// For a transaction that will use this database last. If it has a coordinator and cannot
+    /// prepare, it is enlisted now, so that no other has become the holder by then. This takes no connection.
+    pub async fn reserve(&self) -> Result<(), Error> {
+        self.database.reserve().await
+    }
+
     /// Runs one statement as the handle would, in the caller's transaction.
     pub async fn run(&self, sql: String) -> Rows {
         self.database.run(sql).await
@@ -126,7 +134,7 @@ impl<D: Driver> Erased for Database<D> {
     }
 
     fn sandbox(&self) -> Option<Sandbox> {
-        self.0.sandbox.clone().or_else(Sandbox::current)
+        self.adopt(Caller::current()).sandbox
     }
 
     fn plain(&self) -> AnyDatabase {
@@ -140,6 +148,18 @@ impl<D: Driver> Erased for Database<D> {
     /// On MySQL a script must be checked for a commit, which costs more than it saves.
     fn joins_statements(&self) -> bool {
         D::SCRIPTS_GIVE_ROWS && self.primary().dialect == Dialect::Postgres
+    }
+
+    fn reserve(&self) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async {
+            let (pool, caller) = (self.primary(), self.adopt(Caller::current()));
+            let lacks_xa = self.is_without_xa() || pool.lacks_xa.load(Ordering::Relaxed);
+            if (lacks_xa || !pool.dialect.is_server()) && pool.resource.is_coordinated() {
+                let branch = self.branch(&Transaction::require()?, &caller).await;
+                branch.map_err(|it| self.neutral(it))?;
+            }
+            Ok(())
+        })
     }
 
     fn run(&self, sql: String) -> BoxFuture<'_, Rows> {

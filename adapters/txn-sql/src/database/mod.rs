@@ -16,9 +16,10 @@ use txn_core::{Error, Transaction};
 
 pub use self::any::{AnyDatabase, Handle};
 use self::route::Route;
+use crate::branch::Branch;
 use crate::connection::{Affinity, Caller, Pool};
 use crate::driver::Driver;
-use crate::sandbox::{TestOrigin, stand_in};
+use crate::sandbox::stand_in;
 
 /// One database, reached through one pool. Clones are cheap, and are the same resource.
 pub struct Database<D: Driver>(Arc<Settings<D>>);
@@ -29,7 +30,7 @@ struct Settings<D: Driver> {
     hooks: Vec<Arc<Hook<D>>>,
     /// Set by [`Database::sandboxed`].
     sandbox: Option<Sandbox>,
-    origin: Option<TestOrigin>,
+    is_unsandboxed: bool,
 }
 
 struct Hook<D: Driver> {
@@ -66,6 +67,7 @@ impl<D: Driver> Database<D> {
     }
 
     fn on(primary: Arc<Pool<D>>) -> Database<D> {
+        Sandbox::current().inspect(|it| primary.sandboxes.add(it));
         Database(Arc::new(Settings {
             route: Route {
                 primary,
@@ -77,7 +79,7 @@ impl<D: Driver> Database<D> {
             stream_limit: DEFAULT_STREAM_LIMIT,
             hooks: Vec::new(),
             sandbox: None,
-            origin: TestOrigin::current(),
+            is_unsandboxed: false,
         }))
     }
 
@@ -86,7 +88,6 @@ impl<D: Driver> Database<D> {
             route: self.0.route.clone(),
             hooks: self.0.hooks.clone(),
             sandbox: self.0.sandbox.clone(),
-            origin: self.0.origin.clone(),
             ..*self.0
         };
         change(&mut settings);
@@ -99,7 +100,7 @@ impl<D: Driver> Database<D> {
         self.with(|it| it.route.strict = true)
     }
 
-    /// On MySQL, begins transactions without XA. Other databases are not affected.
+    /// On MySQL, never uses XA, and so never prepares. Other databases are not affected.
     #[must_use]
     pub fn without_xa(self) -> Database<D> {
         self.with(|it| it.route.without_xa = it.route.primary.dialect.rules().has_xa())
@@ -131,7 +132,13 @@ impl<D: Driver> Database<D> {
             sandbox.is_some(),
             "`sandboxed` was called outside a sandbox; call it in the body of a `#[txn_core::test]`"
         );
-        self.with(|it| it.sandbox = sandbox)
+        self.with(|it| (it.sandbox, it.is_unsandboxed) = (sandbox, false))
+    }
+
+    /// Keeps all of this handle's work out of every sandbox, so that it really commits.
+    #[must_use]
+    pub fn unsandboxed(self) -> Database<D> {
+        self.with(|it| (it.sandbox, it.is_unsandboxed) = (None, true))
     }
 
     /// Whether the calling code may use the pool directly, as it would without this handle.
@@ -174,20 +181,36 @@ impl<D: Driver> Database<D> {
         }
     }
 
-    /// Puts the caller in the sandbox that the handle is tied to, if any.
+    /// Puts the caller in the sandbox that the handle is tied to, or in none if the handle says so.
     fn adopt(&self, mut caller: Caller) -> Caller {
-        if let Some(sandbox) = &self.0.sandbox {
-            caller.sandbox = Some(sandbox.clone());
+        if self.0.sandbox.is_some() || self.0.is_unsandboxed {
+            caller.sandbox.clone_from(&self.0.sandbox);
         }
         caller
     }
 
-    /// Fails for work that has left the sandbox in which the handle was opened.
+    /// Fails for work outside any sandbox, on a pool that serves only those.
     fn sandbox_of<'a>(&self, caller: &'a Caller) -> Result<Option<&'a Sandbox>, Error> {
-        match (caller.sandbox.as_ref(), &self.0.origin) {
-            (None, Some(origin)) => origin.check(&self.primary().resource).map(|()| None),
-            (sandbox, _) => Ok(sandbox),
+        let pool = self.primary();
+        match &caller.sandbox {
+            Some(sandbox) => pool.sandboxes.add(sandbox),
+            None if self.0.is_unsandboxed => {}
+            None => pool.sandboxes.check_none(&pool.resource)?,
         }
+        Ok(caller.sandbox.as_ref())
+    }
+
+    /// Enlists one if the transaction has none here.
+    async fn branch(
+        &self,
+        transaction: &Transaction,
+        caller: &Caller,
+    ) -> Result<Arc<Branch<D>>, D::Error> {
+        let branch = match self.sandbox_of(caller).map_err(D::wrap)? {
+            Some(sandbox) => self.route_in(sandbox).await?.branch(transaction, caller),
+            None => self.0.route.branch(transaction, caller),
+        };
+        branch.map_err(D::wrap)
     }
 
     async fn route_in(&self, sandbox: &Sandbox) -> Result<Route<D>, D::Error> {

@@ -16,7 +16,8 @@ use crate::driver::Driver;
 use crate::support::{as_cause, error, unique_number};
 
 impl<D: Driver> Database<D> {
-    /// Runs `hook` in the caller's task before this handle's first statement in each transaction.
+    /// Runs `hook` in the caller's task before this handle's first statement in each transaction,
+    /// and again after a handle with other hooks was used.
     /// It is given the handle without this hook and later ones. A blocking driver's may block.
     #[must_use]
     pub fn on_begin<F>(self, hook: impl Fn(Database<D>) -> F + Send + Sync + 'static) -> Database<D>
@@ -55,7 +56,8 @@ impl<D: Driver> Database<D> {
         purpose: Purpose,
     ) -> Result<Option<OpenTransaction>, D::Error> {
         if let Some(transaction) = &caller.transaction {
-            return self.run_hooks(transaction, caller).await.map(|()| None);
+            caller.hook_claim = self.run_hooks(transaction, caller).await?;
+            return Ok(None);
         }
         if self.0.route.strict {
             return Err(D::wrap(error::strict(&self.primary().resource)));
@@ -74,19 +76,25 @@ impl<D: Driver> Database<D> {
             true => own.enter(|| txn_core::adapter::block_on(hooks)),
             false => own.enter_async(hooks).await,
         };
-        ran.map_err(D::wrap)?.map(|()| Some(own))
+        ran.map_err(D::wrap)?.map(|_| Some(own))
     }
 
-    async fn run_hooks(&self, transaction: &Transaction, caller: &Caller) -> Result<(), D::Error> {
-        let branch = match self.sandbox_of(caller).map_err(D::wrap)? {
-            Some(sandbox) => self.route_in(sandbox).await?.branch(transaction, caller),
-            None => self.0.route.branch(transaction, caller),
-        };
-        let (branch, inside) = (branch.map_err(D::wrap)?, InsideHooks::current());
+    /// Gives what keeps them in force.
+    async fn run_hooks(
+        &self,
+        transaction: &Transaction,
+        caller: &Caller,
+    ) -> Result<Option<Arc<()>>, D::Error> {
+        let (branch, inside) = (
+            self.branch(transaction, caller).await?,
+            InsideHooks::current(),
+        );
+        let ids = Vec::from_iter(self.0.hooks.iter().map(|it| it.id));
+        let claim = branch.claim_hooks(&ids, &inside).map_err(D::wrap)?;
         for (place, hook) in self.0.hooks.iter().enumerate() {
             // The hook has reached this handle by some other way than its argument.
             if inside.0.contains(&(hook.id, transaction.id())) {
-                return Ok(());
+                break;
             }
             let mut own_error = None;
             let start = || {
@@ -106,7 +114,7 @@ impl<D: Driver> Database<D> {
                 return Err(own_error.unwrap_or_else(|| D::wrap(ours)));
             }
         }
-        Ok(())
+        Ok(claim)
     }
 
     fn call_hook(

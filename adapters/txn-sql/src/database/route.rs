@@ -40,13 +40,18 @@ impl<D: Driver> Route<D> {
         caller: &Caller,
     ) -> Result<Arc<Branch<D>>, Error> {
         let make = || Ok(Branch::new(self.place(transaction), transaction, caller));
-        enlist(transaction, &self.primary.resource, make, Arc::clone)
+        let branch = enlist(transaction, &self.primary.resource, make, Arc::clone)?;
+        match branch.is_sandboxed() == caller.sandbox.is_some() {
+            true => Ok(branch),
+            false => Err(error::partly_sandboxed()),
+        }
     }
 
     fn place(&self, transaction: &Transaction) -> Placement<'_, D> {
         let mut place = Placement {
             resource: &self.primary.resource,
             pool: &self.primary,
+            fallback: None,
             host: self.host.as_ref(),
             isolation: transaction.isolation(),
             without_xa: self.without_xa,
@@ -55,10 +60,11 @@ impl<D: Driver> Route<D> {
             let is_too_strict = place.isolation == Isolation::Serializable
                 && !replica.dialect.rules().replicas_are_serializable();
             // One that asks for the level by name stays on the primary.
-            if !is_too_strict {
-                place.pool = replica;
-            } else if !transaction.isolation_is_explicit() {
-                (place.pool, place.isolation) = (replica, Isolation::Snapshot);
+            if !is_too_strict || !transaction.isolation_is_explicit() {
+                (place.pool, place.fallback) = (replica, Some(&self.primary));
+                if is_too_strict {
+                    place.isolation = Isolation::Snapshot;
+                }
             }
         }
         place
@@ -105,9 +111,12 @@ impl<D: Driver> Route<D> {
         if may_begin_unseen {
             turn.session.degrade(Health::MaybeOpen);
         }
+        // It is asked for once, and lets a read that nobody wants be ended on the server.
+        let remembers_mark = pool.dialect.server().is_some_and(|it| it.marks_sessions())
+            && turn.connection.as_ref().and_then(D::session_id).is_some();
         if !pool.dialect.is_server() {
             turn.guard_writes(caller, false).await?;
-        } else if !caller.suspended.is_empty() {
+        } else if remembers_mark || !caller.suspended.is_empty() {
             turn.mark_session().await?;
         }
         Ok(turn)

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use txn_core::OpenTransaction;
 use txn_core::adapter::block_on;
+use txn_core::{OpenTransaction, Transaction};
 
 use super::Database;
 use crate::branch::{InsideHooks, Lease};
 use crate::connection::{Caller, Purpose, Request, Session};
+use crate::dialect::Script;
 use crate::driver::Driver;
 use crate::support::{Output, Running, Runtime, boxed, error};
 
@@ -41,13 +42,17 @@ impl<D: Driver> Database<D> {
     }
 
     /// Lends the calling code's connection to it, for an async driver.
-    pub async fn lend(&self) -> Result<Lease<D>, D::Error> {
+    pub fn lend(&self) -> impl Future<Output = Result<Lease<D>, D::Error>> + Send + use<D> {
+        self.clone().lend_for(Transaction::current())
+    }
+
+    async fn lend_for(self, made_in: Option<Transaction>) -> Result<Lease<D>, D::Error> {
         let hand_over = |lease: Lease<D>, output: Output<_>| async move {
             // It counts as lent while it waits to be picked up.
             lease.turn.lend(None);
             output.put(Ok(lease));
         };
-        let caller = self.adopt(Caller::current());
+        let caller = self.adopt(Caller::polling(made_in));
         let mut running = self.start(caller, Purpose::Loan, Manner::Alone, hand_over);
         let lease =
             (running.next().await).unwrap_or_else(|| Err(D::wrap(error::connection_lost())))?;
@@ -164,6 +169,10 @@ impl<D: Driver> Database<D> {
             // On a kept connection the next statement finds out.
             let may_stay_open = caller.is_unscoped()
                 && matches!(purpose, Purpose::Statement(it) if it.is_unsure && !it.starts_with_begin);
+            let lone_script = match purpose {
+                Purpose::Statement(it) if caller.transaction.is_none() || own.is_some() => it,
+                _ => Script::default(),
+            };
             let job = Some(output.control());
             let mut lease = match self
                 .lease(&Request {
@@ -180,6 +189,11 @@ impl<D: Driver> Database<D> {
             };
             lease.stream_limit = self.0.stream_limit;
             output.limit_bytes(lease.stream_limit);
+            // A caller that stops at the first row must not take it for a commit.
+            let withheld = lone_script.writes_rows.then(|| output.withhold());
+            if lone_script.is_query && !lone_script.writes_rows {
+                output.mark_expendable(Arc::downgrade(&lease.turn.session) as _);
+            }
             let unconfirmed = (may_stay_open || own.is_some())
                 .then(|| (Arc::clone(&lease.turn.session), output.hold_last()));
             let overlapping = lease.overlaps_in().map(|it| (it, output.hold_last()));
@@ -197,6 +211,7 @@ impl<D: Driver> Database<D> {
             if let Some((session, output)) = unconfirmed {
                 boxed(|| confirm(session, own, output)).await;
             }
+            withheld.inspect(|it| it.release(Result::is_err));
         })
     }
 

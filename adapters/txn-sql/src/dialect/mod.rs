@@ -14,10 +14,10 @@ use txn_core::two_phase::Resolution;
 
 pub(crate) use self::decisions::{Layout, marker_id};
 pub use self::kind::{Dialect, Row};
-pub(crate) use self::mysql::{is_primary, lone_xid, read_lone_xid};
+pub(crate) use self::mysql::{is_primary, read_lone_xid};
 use self::rules::Rules;
 pub(crate) use self::rules::{
-    Begin, Commit, Effect, Fact, Identity, Mark, SandboxRules, ServerRules, Signal, TimeLimit,
+    Begin, Effect, Extra, Fact, Identity, Mark, SandboxRules, ServerRules, Signal, TimeLimit,
 };
 pub(crate) use self::script::{Script, TableUse};
 pub(crate) use self::sqlite::query_only;
@@ -27,6 +27,12 @@ impl Dialect {
     /// Whether `sql` is a single statement that is sent for its rows.
     pub fn is_query(self, sql: &str) -> bool {
         self.read(sql).gives_rows
+    }
+
+    /// Whether `sql` starts as a query or a write of rows, which any transaction can hold.
+    pub fn reads_or_writes_rows(self, sql: &str) -> bool {
+        let script = self.read(sql);
+        script.is_query || script.writes_rows
     }
 
     /// The statement that makes the decision table, for applications that make their tables by
@@ -73,6 +79,13 @@ impl Dialect {
 
     pub(crate) fn says(self, error: &SqlError, fact: Fact) -> bool {
         self.rules().says(error, fact)
+    }
+
+    /// Whether `error` may be the server's way of saying that it cannot run such SQL at all.
+    pub(crate) fn may_be_refusal(self, error: &SqlError) -> bool {
+        let is_of_statement = matches!(self.effect(error), Effect::None | Effect::Scope);
+        let other_causes = [Fact::Passing, Fact::Aftermath, Fact::KeptWrites];
+        is_of_statement && !other_causes.iter().any(|&it| self.says(error, it))
     }
 
     /// What a failure to commit or roll back a prepared branch says about the branch, if anything.

@@ -8,7 +8,7 @@ use txn_core::{Isolation, TransactionId};
 use super::decisions::Layout;
 use super::kind::Row;
 use super::rules::{
-    Begin, Commit, Effect, Fact, Identity, Mark, Requirement, Rules, SandboxRules, ServerRules,
+    Begin, Effect, Extra, Fact, Identity, Mark, Requirement, Rules, SandboxRules, ServerRules,
     Signal, TimeLimit, modes,
 };
 use crate::support::{SqlError, unique_number};
@@ -16,11 +16,10 @@ use crate::support::{SqlError, unique_number};
 pub(super) struct MySql;
 
 /// The upper half of a mark, which tells this run of this server from any other. A `UUID` ends in
-/// the machine and a number drawn at start, and a short one begins with the time of that start.
-/// The lower half is the session's id.
+/// the machine and a number drawn at start. The lower half is the session's id.
 macro_rules! server {
     () => {
-        "(CRC32(CONCAT(@@port, RIGHT(UUID(), 17), UUID_SHORT() >> 24)) << 32)"
+        "(CRC32(CONCAT(@@hostname, @@port, RIGHT(UUID(), 17))) << 32)"
     };
 }
 
@@ -28,10 +27,19 @@ macro_rules! server {
 const COMMIT: &str = "COMMIT AND NO CHAIN NO RELEASE;SET autocommit = 1";
 const ROLLBACK: &str = "ROLLBACK AND NO CHAIN NO RELEASE;SET autocommit = 1";
 
+/// Only warning 1196 says that a rollback has left rows in a table such as MyISAM's, and drivers
+/// hide warnings. After a deadlock it has come with the failed statement.
+const READ_LAST_WARNING: &str = "GET DIAGNOSTICS @txn_count = NUMBER;\
+    GET DIAGNOSTICS CONDITION @txn_count @txn_before = MYSQL_ERRNO";
+const READ_WARNING: &str = "GET DIAGNOSTICS CONDITION 1 @txn_after = MYSQL_ERRNO";
+/// The sum overflows.
+const FAIL_IF_WARNED: &str = "SET @txn_kept = ~0 + (1196 IN (@txn_before, @txn_after))";
+
 impl Rules for MySql {
     fn effect(&self, code: &str, error: &SqlError) -> Effect {
         match code {
-            "1213" | "1020" | "1613" | "1614" => Effect::Conflict,
+            // The last is Group Replication's.
+            "1213" | "1020" | "1613" | "1614" | "3101" => Effect::Conflict,
             // The second is MySQL's for `NOWAIT`.
             "1205" | "3572" => Effect::LockTimeout,
             // What follows a deadlock that a procedure's handler has swallowed.
@@ -50,11 +58,15 @@ impl Rules for MySql {
     }
 
     fn says(&self, error: &SqlError, fact: Fact) -> bool {
+        if fact == Fact::WrongLogin && error.mentions(&["Access denied", "Unknown database"]) {
+            return true;
+        }
         let codes: &[&str] = match fact {
             // A deadlock or a lost certification, the rollbacks of XA, a branch in the wrong state,
             // a wait for a backup's lock, a read-only server, and MySQL's idle timeout.
             Fact::NotCommitted => &[
-                "1213", "1020", "1402", "1613", "1614", "1399", "1205", "1290", "4031",
+                "1213", "1020", "3101", "1402", "1613", "1614", "1399", "1205", "1290", "1836",
+                "4031",
             ],
             Fact::NothingToRollBack => &["1397", "1402", "1613", "1614"],
             Fact::MissingSavepoint => &["1305"],
@@ -64,6 +76,11 @@ impl Rules for MySql {
             Fact::Duplicate => &["1062"],
             Fact::NoSuchBranch => &["1397"],
             Fact::EmptyBranch => &["1402"],
+            Fact::Passing => &["1317", "1969", "3024"],
+            Fact::ReadOnly => &["1290", "1836", "1792"],
+            Fact::Outdated => &["1615", "1243"],
+            Fact::WrongLogin => &["1044", "1045", "1049"],
+            Fact::KeptWrites => &["1690"],
             _ => &[],
         };
         error.code().is_some_and(|code| codes.contains(&code))
@@ -86,9 +103,8 @@ impl Rules for MySql {
             sql.push(';');
         }
         match begin.xid {
-            // XA even for one database: in it the server refuses `COMMIT` and DDL, and does not
-            // fall back to autocommit after a deadlock.
             Some(xid) => sql.extend(["XA START ", xid]),
+            // Or what follows a deadlock would autocommit.
             None => sql.push_str("SET autocommit = 0;START TRANSACTION"),
         }
         if begin.leaves_witness {
@@ -97,30 +113,26 @@ impl Rules for MySql {
         sql
     }
 
-    fn commit(&self, commit: Commit<'_>) -> String {
-        match commit.xid {
-            // There a crash can undo an acknowledged one-phase commit.
-            Some(xid) if commit.has_binary_log => {
-                format!("XA END {xid};XA PREPARE {xid};XA COMMIT {xid}")
-            }
-            Some(xid) => ["XA END ", xid, ";XA COMMIT ", xid, " ONE PHASE"].concat(),
-            None => COMMIT.to_owned(),
-        }
+    fn commit(&self, _: bool) -> &'static str {
+        COMMIT
     }
 
     fn rollbacks(&self, xid: Option<&str>) -> Vec<String> {
+        let check = format!("{READ_WARNING};{FAIL_IF_WARNED}");
         match xid {
-            // `XA END` fails in a branch that the server has ended or that a commit has left.
+            // `XA END` fails in a branch that the server has ended.
             Some(xid) => vec![
-                format!("XA END {xid};XA ROLLBACK {xid}"),
-                format!("XA ROLLBACK {xid}"),
+                format!("{READ_LAST_WARNING};XA END {xid};XA ROLLBACK {xid};{check}"),
+                format!("XA ROLLBACK {xid};{check}"),
             ],
-            None => vec![ROLLBACK.to_owned()],
+            None => {
+                let checked = ROLLBACK.replacen(';', &format!(";{check};"), 1);
+                vec![
+                    format!("{READ_LAST_WARNING};{checked}"),
+                    ROLLBACK.to_owned(),
+                ]
+            }
         }
-    }
-
-    fn rollback_is_proof(&self, xid: Option<&str>) -> bool {
-        xid.is_some()
     }
 
     fn reset(&self) -> &'static str {
@@ -139,7 +151,7 @@ impl Rules for MySql {
         Some(("RELEASE SAVEPOINT txn_witness", &[]))
     }
 
-    /// In XA, the rollbacks that were refused. Outside it, every kind of statement that is not
+    /// The rollbacks, which XA has refused. Outside XA, also every kind of statement that is not
     /// known to commit nothing.
     fn ending_counts(&self, has_xa: bool) -> Option<&'static str> {
         Some(match has_xa {
@@ -147,15 +159,14 @@ impl Rules for MySql {
             false => {
                 "SHOW SESSION STATUS WHERE Variable_name REGEXP '^Com_' AND Value <> '0' \
                  AND Variable_name NOT REGEXP '^Com_(select|insert|update|delete|replace|do$|call_\
-                 |compound_|rollback|savepoint|release_|show_|stmt_|prepare_|execute_|dealloc_\
+                 |compound_|rollback_|savepoint|release_|show_|stmt_|prepare_|execute_|dealloc_\
                  |signal|resignal|get_diag|admin_|change_db|(create|drop)_temporary)'"
             }
         })
     }
 
     fn literal(&self, text: &str) -> String {
-        let hex: Vec<_> = text.bytes().map(|byte| format!("{byte:02x}")).collect();
-        format!("_utf8mb4 X'{}'", hex.concat())
+        format!("_utf8mb4 X'{}'", hex::encode(text))
     }
 
     fn requirements(&self) -> &'static [Requirement] {
@@ -216,6 +227,32 @@ impl MySql {
 }
 
 impl ServerRules for MySql {
+    fn trials(&self) -> Vec<(Extra, String)> {
+        let (set, restore) = self.limit_lock_waits(Duration::MAX);
+        let no_limit = TimeLimit {
+            limit: None,
+            is_first: true,
+        };
+        vec![
+            (Extra::Mark, self.identify().to_owned()),
+            (Extra::TimeLimit, self.limit_time(no_limit)),
+            (
+                Extra::LockLimit,
+                format!("{set};{}", restore.unwrap_or_default()),
+            ),
+        ]
+    }
+
+    /// MariaDB gives the same warning for a temporary table that was made or dropped.
+    fn check_undone(&self, may_have_made_tables: bool) -> Option<String> {
+        let doubt = if may_have_made_tables {
+            " /*M! * 0 */"
+        } else {
+            ""
+        };
+        Some(format!("{READ_WARNING};{FAIL_IF_WARNED}{doubt}"))
+    }
+
     fn marks_sessions(&self) -> bool {
         true
     }
@@ -225,7 +262,7 @@ impl ServerRules for MySql {
         concat!(
             "SELECT CAST(@txn_mark := ",
             server!(),
-            " + CONNECTION_ID() AS CHAR) /*M! , @@server_id, @@log_bin */"
+            " + CONNECTION_ID() AS CHAR) /*M! , @@log_bin */"
         )
     }
 
@@ -233,7 +270,7 @@ impl ServerRules for MySql {
         let number = |at: usize| values.get(at).and_then(|it| it.parse().ok());
         Identity {
             mark: number(0),
-            binary_log: number(0).map(|_| (number(1).unwrap_or(0), number(2) == Some(1))),
+            has_binary_log: number(1) == Some(1),
             ..Identity::default()
         }
     }
@@ -282,9 +319,12 @@ impl ServerRules for MySql {
             concat!(
                 "SELECT CAST(",
                 server!(),
-                " + waiting_pid AS CHAR), CAST(",
+                " + w.trx_mysql_thread_id AS CHAR), CAST(",
                 server!(),
-                " + blocking_pid AS CHAR), 'sure', '' FROM sys.innodb_lock_waits"
+                " + b.trx_mysql_thread_id AS CHAR), 'sure', '' \
+                 FROM performance_schema.data_lock_waits l \
+                 JOIN information_schema.innodb_trx w ON w.trx_id = l.requesting_engine_transaction_id \
+                 JOIN information_schema.innodb_trx b ON b.trx_id = l.blocking_engine_transaction_id"
             ),
         ]
     }
@@ -293,28 +333,38 @@ impl ServerRules for MySql {
         Some(self.on_marked(mark, " AND state LIKE 'Waiting for%metadata lock'"))
     }
 
-    fn limit_lock_waits(&self, limit: Duration) -> (String, Option<&'static str>) {
+    /// What the body sets meanwhile stays.
+    fn limit_lock_waits(&self, limit: Duration) -> (String, Option<String>) {
         let seconds = limit.as_millis().clamp(1, i32::MAX as u128).div_ceil(1000);
-        let set = format!(
-            "SET @txn_row_wait = @@innodb_lock_wait_timeout, @txn_table_wait = @@lock_wait_timeout, \
-             SESSION innodb_lock_wait_timeout = {seconds}, SESSION lock_wait_timeout = {seconds}"
-        );
-        let restore = "SET SESSION innodb_lock_wait_timeout = @txn_row_wait, \
-                       SESSION lock_wait_timeout = @txn_table_wait";
+        let settings = ["innodb_lock_wait_timeout", "lock_wait_timeout"];
+        let set = settings.map(|it| {
+            format!("@txn_{it} = @@{it}, SESSION {it} = CAST(LEAST(@@{it}, {seconds}) AS UNSIGNED)")
+        });
+        let restore = settings.map(|it| {
+            format!(
+                "SESSION {it} = CAST(IF(@@{it} = LEAST(@txn_{it}, {seconds}), @txn_{it}, @@{it}) AS UNSIGNED)"
+            )
+        });
+        let [set, restore] = [set, restore].map(|it| format!("SET {}", it.join(", ")));
         (set, Some(restore))
     }
 
-    /// Only MariaDB can limit a statement that writes.
+    /// Only MariaDB can limit a statement that writes. A limit that we did not send is the body's.
+    /// `SET` works out all its values before it changes any.
     fn limit_time(&self, change: TimeLimit) -> String {
         let own = match change.is_first {
             true => "@@max_statement_time",
-            false => "@txn_time",
+            false => {
+                "IF(ABS(@@max_statement_time - @txn_sent) < 1e-5, @txn_time, @@max_statement_time)"
+            }
         };
-        let limit = match change.limit.map(|it| it.as_secs_f64().min(31_536_000.0)) {
+        let limit = match change.limit.map(|it| it.as_secs_f64()) {
             Some(it) => format!("IF({own} > 0, LEAST({own}, {it:.3}), {it:.3})"),
             None => own.to_owned(),
         };
-        format!("SET @txn_time = 0 /*M! + {own}, SESSION max_statement_time = {limit} */")
+        format!(
+            "SET @txn_time = 0 /*M! + {own}, @txn_sent = {limit}, SESSION max_statement_time = {limit} */"
+        )
     }
 
     fn has_local_settings(&self) -> bool {
@@ -323,6 +373,9 @@ impl ServerRules for MySql {
 
     fn sandbox(&self) -> &'static SandboxRules {
         &SandboxRules {
+            // MySQL allows temporary tables only in an XA transaction that cannot be detached.
+            wish: Some("SET autocommit = 1 /*!80029 , xa_detach_on_prepare = OFF */"),
+            // In XA the server refuses every commit. This one is never prepared.
             begin: |with_xa| {
                 let xid = format!("'txn.sandbox','{}'", unique_number());
                 MySql.begin(Begin {
@@ -384,6 +437,11 @@ impl ServerRules for MySql {
         "XA RECOVER"
     }
 
+    fn prepared_by_procedure(&self) -> Option<(&'static str, &'static str)> {
+        let make = "CREATE PROCEDURE txn_prepared() SQL SECURITY INVOKER XA RECOVER";
+        Some(("CALL txn_prepared()", make))
+    }
+
     fn read_prepared(&self, layout: &Layout, row: Row) -> Option<String> {
         let (format, global, qualifier) = read_xid(&row)?;
         (format == layout.format_id).then(|| format!("{global}.{qualifier}"))
@@ -405,11 +463,6 @@ impl Layout {
     }
 }
 
-/// The quoted XA id of a transaction that has no coordinator.
-pub(crate) fn lone_xid(transaction: TransactionId, server: u64, number: u64) -> String {
-    format!("'txn.{transaction}','{server}.{number}'")
-}
-
 /// A query that has a row on the server with this id, while it is a primary.
 pub(crate) fn is_primary(server: u64) -> String {
     format!(
@@ -418,14 +471,14 @@ pub(crate) fn is_primary(server: u64) -> String {
     )
 }
 
-/// The server and the [`lone_xid`] that a row of `XA RECOVER` stands for. Its text is made anew, so
-/// nothing that other software has put in an id reaches SQL.
+/// The server and the quoted id of a transaction with no coordinator that an earlier release
+/// prepared, from a row of `XA RECOVER`. Its text is made anew, so nothing that other software has put in an id reaches SQL.
 pub(crate) fn read_lone_xid(row: Row) -> Option<(u64, String)> {
     let (format, global, qualifier) = read_xid(&row)?;
-    let transaction = global.strip_prefix("txn.")?.parse().ok()?;
+    let transaction: TransactionId = global.strip_prefix("txn.")?.parse().ok()?;
     let (server, number) = qualifier.split_once('.')?;
-    let (server, number) = (server.parse().ok()?, number.parse().ok()?);
-    (format == 1).then(|| (server, lone_xid(transaction, server, number)))
+    let (server, number): (u64, u64) = (server.parse().ok()?, number.parse().ok()?);
+    (format == 1).then(|| (server, format!("'txn.{transaction}','{server}.{number}'")))
 }
 
 /// The format id and the two parts of the id in a row of `XA RECOVER`.
@@ -461,7 +514,7 @@ mod tests {
     }
 
     #[test]
-    fn only_ids_of_the_released_form_are_swept() {
+    fn only_ids_of_the_released_form_are_taken_for_ours() {
         let read = |format: &str, data: &str| {
             read_lone_xid([format, "30", "4", data].map(str::to_owned).to_vec())
         };

@@ -8,7 +8,7 @@ use txn_core::two_phase::{BranchId, Decision};
 use super::decisions::Layout;
 use super::kind::Row;
 use super::rules::{
-    Begin, Commit, Deferred, Effect, Fact, Identity, Mark, Requirement, Rules, SandboxRules,
+    Begin, Deferred, Effect, Extra, Fact, Identity, Mark, Requirement, Rules, SandboxRules,
     ServerRules, Signal, TimeLimit, modes,
 };
 use crate::support::{Origin, SqlError};
@@ -53,6 +53,15 @@ macro_rules! durably {
     };
 }
 
+/// Otherwise a statement runs on, with its locks, after its connection is closed.
+const CHECK_FOR_HANG_UP: &str = "SET LOCAL client_connection_check_interval = 250";
+const LEAVE_WITNESS: &str = "SET LOCAL txn.witness = 'open'";
+const KEEP_IDENTITY: &str = concat!(
+    "SELECT pg_catalog.set_config('txn.identity', ",
+    identity!(),
+    ", false)"
+);
+
 /// The errors that only the work before the commit record can raise: those of constraints,
 /// triggers, serialization, locks and foreign tables. Cancels, shutdowns and a lack of resources
 /// can also strike after it.
@@ -74,6 +83,17 @@ impl Rules for Postgres {
     }
 
     fn says(&self, error: &SqlError, fact: Fact) -> bool {
+        // Drivers give these with no code, or with one that has other meanings too.
+        let words: &[&str] = match fact {
+            Fact::WrongLogin => &["authentication failed", "pg_hba.conf", "does not exist"],
+            Fact::PoolerIsFull => &["query_wait_timeout"],
+            Fact::ReadOnly => &["in a hot standby"],
+            Fact::Outdated => &["terminating connection"],
+            _ => &[],
+        };
+        if error.mentions(words) {
+            return true;
+        }
         let Origin::Database { code, in_routine } = &error.origin else {
             return false;
         };
@@ -89,8 +109,11 @@ impl Rules for Postgres {
             Fact::NotSerializable => &["40001"],
             Fact::NeedsNoTransaction => &["25001"],
             Fact::InTransaction => &["25001", "25P02"],
-            // An unknown setting, or one that the server's system cannot serve.
-            Fact::Unsupported => &["42704", "22023"],
+            Fact::Passing => &["08", "53", "57"],
+            Fact::ReadOnly => &["25006"],
+            // A changed result, a missing or doubled statement, and types that are gone or changed.
+            Fact::Outdated => &["0A000", "26000", "42P05", "XX000", "42804", "42883"],
+            Fact::WrongLogin => &["28", "3D000"],
             Fact::Duplicate => &["23505"],
             Fact::NoSuchBranch => &["42704"],
             Fact::BusyBranch => &["55000"],
@@ -113,17 +136,15 @@ impl Rules for Postgres {
         // `LOCK TABLE` and `SET TRANSACTION` must come before the snapshot. All transactions of one
         // message have the same start, and so the same mark.
         if begin.identifies && !begin.snapshot_follows {
-            let keep = "BEGIN;SELECT pg_catalog.set_config('txn.identity', ";
-            sql.extend([keep, identity!(), ", false);COMMIT;"]);
+            sql.extend(["BEGIN;", KEEP_IDENTITY, ";COMMIT;"]);
         }
         sql.push_str("BEGIN");
         sql.extend(modes(begin, "REPEATABLE READ"));
-        if begin.may_hang_up && !begin.plainly {
-            // Otherwise a statement runs on, with its locks, after its connection is closed.
-            sql.push_str(";SET LOCAL client_connection_check_interval = 250");
+        if begin.may_hang_up {
+            sql.extend([";", CHECK_FOR_HANG_UP]);
         }
         if begin.leaves_witness {
-            sql.push_str(";SET LOCAL txn.witness = 'open'");
+            sql.extend([";", LEAVE_WITNESS]);
         }
         if begin.identifies && begin.snapshot_follows {
             sql.extend([";", self.identify()]);
@@ -132,16 +153,12 @@ impl Rules for Postgres {
         sql
     }
 
-    fn commit(&self, commit: Commit<'_>) -> String {
-        match commit.may_have_failed {
+    fn commit(&self, may_have_failed: bool) -> &'static str {
+        match may_have_failed {
             // After an error `COMMIT` rolls back and reports success, but `SHOW` fails.
-            true => "SHOW transaction_isolation;COMMIT".to_owned(),
-            false => "COMMIT".to_owned(),
+            true => "SHOW transaction_isolation;COMMIT",
+            false => "COMMIT",
         }
-    }
-
-    fn rollback_is_proof(&self, _: Option<&str>) -> bool {
-        false
     }
 
     fn reset(&self) -> &'static str {
@@ -246,6 +263,22 @@ impl Postgres {
 }
 
 impl ServerRules for Postgres {
+    fn trials(&self) -> Vec<(Extra, String)> {
+        let limit = Duration::from_secs(60);
+        let time_limit = self.limit_time(TimeLimit {
+            limit: Some(limit),
+            is_first: true,
+        });
+        let trials = [
+            (Extra::HangUpCheck, CHECK_FOR_HANG_UP),
+            (Extra::Witness, LEAVE_WITNESS),
+            (Extra::Mark, KEEP_IDENTITY),
+            (Extra::TimeLimit, &time_limit),
+            (Extra::LockLimit, &self.limit_lock_waits(limit).0),
+        ];
+        Vec::from(trials.map(|(extra, sql)| (extra, format!("BEGIN;{sql};ROLLBACK"))))
+    }
+
     fn marks_sessions(&self) -> bool {
         false
     }
@@ -267,7 +300,7 @@ impl ServerRules for Postgres {
             mark: mark.and_then(|it| it.parse().ok()),
             time_limit: time_limit.and_then(|it| read_duration(it)),
             receipt: values.get(2).and_then(|it| it.parse().ok()),
-            binary_log: None,
+            has_binary_log: false,
         }
     }
 
@@ -326,9 +359,14 @@ impl ServerRules for Postgres {
         )]
     }
 
-    fn limit_lock_waits(&self, limit: Duration) -> (String, Option<&'static str>) {
+    fn limit_lock_waits(&self, limit: Duration) -> (String, Option<String>) {
         let millis = limit.as_millis().clamp(1, i32::MAX as u128);
-        (format!("SET LOCAL lock_timeout = {millis}"), None)
+        let set = format!(
+            "SELECT 1 WHERE CASE WHEN pg_catalog.current_setting('lock_timeout')::interval \
+             NOT BETWEEN '1ms' AND '{millis}ms' \
+             THEN pg_catalog.set_config('lock_timeout', '{millis}', true) IS NULL END"
+        );
+        (set, None)
     }
 
     fn own_time_limit(&self) -> Option<&'static str> {
@@ -336,9 +374,7 @@ impl ServerRules for Postgres {
     }
 
     fn limit_time(&self, change: TimeLimit) -> String {
-        let own = Some(change.own).filter(|own| !own.is_zero());
-        let limit = change.limit.into_iter().chain(own).min();
-        let millis = limit.unwrap_or_default().as_millis().min(i32::MAX as u128);
+        let millis = change.limit.unwrap_or_default().as_millis();
         format!("SET LOCAL statement_timeout = {millis}")
     }
 
@@ -352,6 +388,7 @@ impl ServerRules for Postgres {
 
     fn sandbox(&self) -> &'static SandboxRules {
         &SandboxRules {
+            wish: None,
             // A stray `COMMIT` has to run the cursor's query, and so fails. After that, nothing can write.
             begin: |_| {
                 "BEGIN;SET default_transaction_read_only = on;COMMIT;\

@@ -49,7 +49,7 @@ pub(crate) enum Fact {
     NeedsNoTransaction,
     /// A transaction is open.
     InTransaction,
-    /// The server lacks something that [`Begin::plainly`] does without.
+    /// The server or the driver cannot do this part of XA.
     Unsupported,
     Duplicate,
     /// No prepared branch has that id.
@@ -60,6 +60,33 @@ pub(crate) enum Fact {
     EmptyBranch,
     /// The prepared branch belongs to another role.
     ForeignBranch,
+    /// It comes of the moment, as a cancel does, and says nothing of what the server can do.
+    Passing,
+    /// The session cannot write, as on a primary that has been demoted.
+    ReadOnly,
+    /// The session remembers something that no longer holds, such as a prepared statement.
+    Outdated,
+    /// A pooler has given up waiting for a session.
+    PoolerIsFull,
+    /// The server is up, and refuses the login or lacks the database.
+    WrongLogin,
+    /// The answer of [`ServerRules::check_undone`], or of a rollback, that some writes stay.
+    KeptWrites,
+}
+
+/// What txn sends beyond what a hand-written transaction would. A server may refuse any of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Extra {
+    HangUpCheck,
+    Witness,
+    Mark,
+    TimeLimit,
+    LockLimit,
+    UndoCheck,
+}
+
+impl Extra {
+    pub const COUNT: usize = Extra::UndoCheck as usize + 1;
 }
 
 /// How a branch begins.
@@ -69,8 +96,6 @@ pub(crate) struct Begin<'a> {
     pub read_only: bool,
     /// The quoted XA id, if it is an XA transaction.
     pub xid: Option<&'a str>,
-    /// Whether to use only what every server of the kind has.
-    pub plainly: bool,
     /// Whether we may close the connection in mid-statement, which a blocking driver cannot.
     pub may_hang_up: bool,
     /// Whether to leave something behind that lasts only as long as the transaction.
@@ -88,22 +113,12 @@ impl Begin<'_> {
         isolation: Isolation::Unspecified,
         read_only: false,
         xid: None,
-        plainly: false,
         may_hang_up: false,
         leaves_witness: false,
         identifies: false,
         snapshot_follows: false,
         asks_receipt: false,
     };
-}
-
-/// How a branch commits without a coordinator's prepare.
-#[derive(Clone, Copy)]
-pub(crate) struct Commit<'a> {
-    pub xid: Option<&'a str>,
-    /// Whether a statement may have failed.
-    pub may_have_failed: bool,
-    pub has_binary_log: bool,
 }
 
 /// A number that the server works out for our session or transaction, and that no other has: not
@@ -117,8 +132,8 @@ pub(crate) struct Identity {
     /// The application's own limit on a statement's time, if the dialect needs it. Zero is none.
     pub time_limit: Option<Duration>,
     pub receipt: Option<u64>,
-    /// The `server_id` of a MariaDB, and whether it has a binary log.
-    pub binary_log: Option<(u64, bool)>,
+    /// It is a MariaDB with a binary log.
+    pub has_binary_log: bool,
 }
 
 /// What a signal does to the marked session.
@@ -131,11 +146,9 @@ pub(crate) enum Signal {
 /// A change to the limit on a statement's time.
 #[derive(Clone, Copy)]
 pub(crate) struct TimeLimit {
-    /// `None` goes back to the application's own.
+    /// `None` leaves only the application's own, if the dialect keeps track of that.
     pub limit: Option<Duration>,
-    /// See [`Identity::time_limit`].
-    pub own: Duration,
-    /// Whether the transaction has changed the limit before.
+    /// Whether it is the transaction's first change to the limit.
     pub is_first: bool,
 }
 
@@ -148,6 +161,8 @@ pub(crate) struct Requirement {
 
 /// What a test sandbox needs of a server.
 pub(crate) struct SandboxRules {
+    /// A setting to make first, if the login may.
+    pub wish: Option<&'static str>,
     /// Begins the test's one transaction, given whether it may use XA.
     pub begin: fn(bool) -> String,
     pub requirement: Option<Requirement>,
@@ -185,7 +200,7 @@ pub(crate) trait Rules: Sync {
         false
     }
 
-    /// Whether transactions are XA transactions, where the server and the handle allow it.
+    /// Whether a branch has to begin as an XA transaction if it is to be prepared.
     fn has_xa(&self) -> bool {
         false
     }
@@ -197,7 +212,7 @@ pub(crate) trait Rules: Sync {
     /// One round trip.
     fn begin(&self, begin: Begin<'_>) -> String;
 
-    fn commit(&self, commit: Commit<'_>) -> String;
+    fn commit(&self, may_have_failed: bool) -> &'static str;
 
     /// Ways to roll back, to be tried in turn.
     fn rollbacks(&self, _xid: Option<&str>) -> Vec<String> {
@@ -205,7 +220,9 @@ pub(crate) trait Rules: Sync {
     }
 
     /// Whether a rollback fails once the transaction has committed, so that its success is proof.
-    fn rollback_is_proof(&self, xid: Option<&str>) -> bool;
+    fn rollback_is_proof(&self) -> bool {
+        false
+    }
 
     /// Ends any transaction that a borrower left open.
     fn reset(&self) -> &'static str;
@@ -263,6 +280,15 @@ pub(crate) trait Rules: Sync {
 
 /// What a database with a server has besides.
 pub(crate) trait ServerRules: Rules {
+    /// For each extra that [`begin`](Rules::begin) may go with, SQL that tries it out and changes
+    /// nothing. It runs outside any transaction.
+    fn trials(&self) -> Vec<(Extra, String)>;
+
+    /// SQL to follow `ROLLBACK TO`, which fails if some table could not take part in that.
+    fn check_undone(&self, _may_have_made_tables: bool) -> Option<String> {
+        None
+    }
+
     /// Whether a mark lasts as long as the connection, rather than one transaction.
     fn marks_sessions(&self) -> bool;
 
@@ -310,15 +336,16 @@ pub(crate) trait ServerRules: Rules {
         None
     }
 
-    /// Limits lock waits until the end of the transaction, or else until the second statement.
-    fn limit_lock_waits(&self, limit: Duration) -> (String, Option<&'static str>);
+    /// Limits lock waits until the end of the transaction, or else until the second statement. A
+    /// stricter limit stays. On PostgreSQL it takes the snapshot.
+    fn limit_lock_waits(&self, limit: Duration) -> (String, Option<String>);
 
     /// A query for [`Identity::time_limit`] alone, if that is needed. It takes no snapshot.
     fn own_time_limit(&self) -> Option<&'static str> {
         None
     }
 
-    /// Never allows more time than the application does.
+    /// Unless the dialect has [`own_time_limit`](Self::own_time_limit), a stricter limit stays.
     fn limit_time(&self, change: TimeLimit) -> String;
 
     /// Whether settings are undone by a rollback, and end with the transaction.
@@ -357,6 +384,12 @@ pub(crate) trait ServerRules: Rules {
 
     /// A query for the prepared branches, whose rows go to [`read_prepared`](Self::read_prepared).
     fn prepared(&self) -> &'static str;
+
+    /// For a driver that cannot send [`prepared`](Self::prepared): the call of a procedure that does,
+    /// and the statement that makes it.
+    fn prepared_by_procedure(&self) -> Option<(&'static str, &'static str)> {
+        None
+    }
 
     fn read_prepared(&self, layout: &Layout, row: Row) -> Option<String>;
 

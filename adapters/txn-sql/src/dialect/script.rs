@@ -23,7 +23,7 @@ pub(crate) struct Script {
     pub rolls_back_to: bool,
     /// It is a bare `COMMIT` or `ROLLBACK`.
     pub only_ends: bool,
-    /// It is one query, `SHOW` or `XA RECOVER`.
+    /// It is one query, `SHOW`, or a listing of XA's branches.
     pub gives_rows: bool,
     /// The first statement opens a transaction, which is then the script's own business.
     pub starts_with_begin: bool,
@@ -31,6 +31,8 @@ pub(crate) struct Script {
     pub only_begins: bool,
     /// The first statement is `INSERT`, `UPDATE` or `DELETE`.
     pub starts_with_write: bool,
+    /// The first statement writes rows, in any way that its text shows.
+    pub writes_rows: bool,
     /// The first statement does not take PostgreSQL's snapshot, and may have to come before it.
     pub precedes_snapshot: bool,
     /// It is one `SELECT`, or a query that starts with `WITH`.
@@ -79,7 +81,8 @@ const ROUTINES: [&str; 10] = [
     "CALL", "EXECUTE", "BEGIN", "DECLARE", "IF", "CASE", "LOOP", "WHILE", "REPEAT", "FOR",
 ];
 /// MySQL's statements that never commit. Functions and triggers are not allowed to.
-const NEVER_COMMIT: [&str; 19] = [
+const NEVER_COMMIT: [&str; 20] = [
+    "KILL",
     "SELECT",
     "WITH",
     "(",
@@ -139,6 +142,7 @@ impl Script {
             is_query,
             gives_rows: is_query,
             starts_with_write: !is_query,
+            writes_rows: !is_query,
             ..Script::default()
         })
     }
@@ -159,6 +163,7 @@ impl Script {
             let sets_autocommit = dialect == Dialect::MySql && sets_autocommit(first, &tokens);
             if count == 1 {
                 script.read_first(words);
+                script.writes_rows = writes_rows(first, &tokens);
                 if dialect == Dialect::MySql {
                     script.doubt_first(words, sql, &sql[..sql.len() - tokens.rest.len()]);
                 }
@@ -193,7 +198,10 @@ impl Script {
         self.starts_with_write = is(first, &["INSERT", "UPDATE", "DELETE"]);
         self.precedes_snapshot = is(first, &WITHOUT_SNAPSHOT);
         self.is_query = is(first, &["SELECT", "WITH"]);
-        self.gives_rows = self.is_query || is(first, &["SHOW"]) || recovers;
+        self.gives_rows = self.is_query
+            || is(first, &["SHOW"])
+            || recovers
+            || second == "txn_prepared" && first == "CALL";
     }
 
     /// For MySQL. `opening` is the text up to the end of the first word.
@@ -280,6 +288,18 @@ fn table_use(tokens: Tokens<'_>) -> Option<TableUse> {
         || is(first, &["UPDATE"]) && is(third, &["SET"])
         || is(first, &["DELETE"]) && is(third, &["", "WHERE", "ORDER", "LIMIT"]);
     writes_one.then(|| TableUse::Writes(hash(second)))
+}
+
+fn writes_rows(first: &str, rest: &Tokens<'_>) -> bool {
+    const WRITES: [&str; 4] = ["INSERT", "UPDATE", "DELETE", "MERGE"];
+    let mut previous = first;
+    let is_write = |token| {
+        let is_lock = is(std::mem::replace(&mut previous, token), &["FOR", "KEY"]);
+        is(token, &WRITES) && !is_lock
+    };
+    is(first, &WRITES)
+        || is(first, &["REPLACE"])
+        || is(first, &["WITH"]) && rest.clone().any(is_write)
 }
 
 fn begins([first, second, _]: [&str; 3]) -> bool {

@@ -1,7 +1,7 @@
 //! SQLite.
 
 use super::decisions::Layout;
-use super::rules::{Begin, Commit, Effect, Fact, Requirement, Rules};
+use super::rules::{Begin, Effect, Fact, Requirement, Rules};
 use crate::support::SqlError;
 
 pub(super) struct Sqlite;
@@ -13,6 +13,7 @@ const IO_ERROR: u32 = 10;
 const CORRUPT: u32 = 11;
 const CONSTRAINT: u32 = 19;
 const LOCKED_SHARED_CACHE: u32 = 262;
+const FILE_HAS_MOVED: u32 = 1032;
 
 impl Rules for Sqlite {
     fn effect(&self, code: &str, _: &SqlError) -> Effect {
@@ -35,6 +36,7 @@ impl Rules for Sqlite {
             Fact::MissingSavepoint => mentions("no such savepoint"),
             Fact::InTransaction => mentions("within a transaction"),
             Fact::RefusedWrite => code == READ_ONLY,
+            Fact::Outdated => code == FILE_HAS_MOVED,
             Fact::Duplicate => matches!(code, 1555 | 2067),
             _ => false,
         }
@@ -48,11 +50,11 @@ impl Rules for Sqlite {
         }
     }
 
-    fn commit(&self, _: Commit<'_>) -> String {
-        "COMMIT".to_owned()
+    fn commit(&self, _: bool) -> &'static str {
+        "COMMIT"
     }
 
-    fn rollback_is_proof(&self, _: Option<&str>) -> bool {
+    fn rollback_is_proof(&self) -> bool {
         true
     }
 

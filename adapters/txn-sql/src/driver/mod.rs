@@ -78,7 +78,8 @@ pub trait Driver: Send + Sync + Sized + 'static {
         None
     }
 
-    /// Takes a connection from the pool. A blocking driver gives up at `deadline`.
+    /// Takes a connection from the pool. A blocking driver gives up at `deadline`. The connection
+    /// must autocommit, whatever a MySQL server's default is.
     fn acquire(
         &self,
         deadline: Option<Instant>,

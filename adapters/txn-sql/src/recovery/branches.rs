@@ -1,5 +1,6 @@
 //! Listing and finishing prepared branches, for recovery.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use txn_core::adapter::report;
@@ -22,19 +23,39 @@ impl<D: Driver> BranchStore for Store<D> {
         let Some(trial) = server.trial_branch() else {
             return Ok(true);
         };
-        match self.run(trial).and_then(|_| self.run(server.prepared())) {
-            Err(error) if dialect.says(&error, Fact::Unsupported) => Ok(false),
-            answer => Ok(answer.map(|_| true)?),
-        }
+        let is_unsupported = |error: &SqlError| dialect.says(error, Fact::Unsupported);
+        let is_available = match self.run(trial) {
+            Err(error) if is_unsupported(&error) => false,
+            Err(error) => return Err(error.into()),
+            // Any other failure to list is for `check` to explain.
+            Ok(_)
+                if self
+                    .run(server.prepared())
+                    .is_err_and(|it| is_unsupported(&it)) =>
+            {
+                self.list_by_procedure()?
+            }
+            Ok(_) => true,
+        };
+        self.pool.lacks_xa.store(!is_available, Ordering::Relaxed);
+        Ok(is_available)
     }
 
     fn check(&self) -> Result<(), BoxError> {
-        self.prepared().map(drop)
+        self.prepared()
+            .map(drop)
+            .map_err(|error| match error.to_string() {
+                text if text.contains("XAER_RMERR") => {
+                    format!("{text}; grant `XA_RECOVER_ADMIN`").into()
+                }
+                _ => error,
+            })
     }
 
     fn prepared(&self) -> Result<Vec<String>, BoxError> {
         let (server, layout) = (self.server()?, self.layout()?);
-        let rows = self.ask_primary(server.prepared())?.into_iter();
+        let listing = self.listing.get().copied().unwrap_or(server.prepared());
+        let rows = self.ask_primary(listing)?.into_iter();
         Ok(rows
             .filter_map(|row| server.read_prepared(&layout, row))
             .collect())
@@ -59,6 +80,24 @@ impl<D: Driver> BranchStore for Store<D> {
 impl<D: Driver> Store<D> {
     fn server(&self) -> Result<&'static dyn ServerRules, SqlError> {
         (self.pool.dialect.server()).ok_or_else(|| SqlError::client("it cannot prepare"))
+    }
+
+    /// Gives whether the login has, or can make, a procedure that lists the branches.
+    fn list_by_procedure(&self) -> Result<bool, SqlError> {
+        let Some((call, make)) = self.server()?.prepared_by_procedure() else {
+            return Ok(false);
+        };
+        // Another instance may make it first.
+        let listed = (self.run(call)).or_else(|_| {
+            drop(self.run(make));
+            self.run(call)
+        });
+        match listed {
+            Ok(_) => drop(self.listing.set(call)),
+            Err(error) if !self.pool.dialect.may_be_refusal(&error) => return Err(error),
+            Err(_) => {}
+        }
+        Ok(self.listing.get().is_some())
     }
 
     fn resolve(&self, branch: &BranchId, commit: bool) -> Result<Resolution, BoxError> {

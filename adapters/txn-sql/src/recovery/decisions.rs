@@ -9,6 +9,10 @@ use crate::driver::Driver;
 use crate::support::{SqlError, unique_number};
 
 impl<D: Driver> DecisionStore for Store<D> {
+    fn reach(&self) -> Result<(), BoxError> {
+        Ok(self.check_is_up()?)
+    }
+
     /// Proves on the real table the two things that recovery rests on: it rolls back, and it
     /// refuses a duplicate.
     fn check(&self) -> Result<(), BoxError> {

@@ -40,6 +40,10 @@ impl<D: Driver> Asker<'_, D> {
 }
 
 pub(super) async fn set_up<D: Driver>(pool: &Pool<D>) -> Result<Layout, SqlError> {
+    // A pool may try for long, and then keep the reason to itself.
+    if pool.dialect.is_server() {
+        pool.ping().await?;
+    }
     let connection = pool.driver.acquire(None).await;
     let mut asker = Asker(pool, connection.map_err(|it| pool.driver.describe(&it))?);
     if let Some(server) = pool.dialect.server()

@@ -3,7 +3,7 @@
 
 use std::collections::HashSet;
 use std::future::Future;
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -12,7 +12,7 @@ use txn_core::adapter::block_on;
 use super::set_up::{NOT_A_PRIMARY, set_up};
 use crate::connection::{Pool, Spare};
 use crate::database::Database;
-use crate::dialect::{Layout, Row};
+use crate::dialect::{Fact, Layout, Row};
 use crate::driver::Driver;
 use crate::support::{Runtime, SqlError, within};
 
@@ -23,11 +23,21 @@ const CONNECTIONS: usize = 4;
 /// Longer than the usual pause between two passes.
 const LINGER: Duration = Duration::from_secs(3);
 
+/// Drivers give no code for these.
+const WRONG_SETTING: [&str; 4] = [
+    "configuration",
+    "certificate",
+    "password",
+    "does not support",
+];
+
 pub(super) struct Store<D: Driver> {
     pub database: Database<D>,
     pub pool: Arc<Pool<D>>,
     /// The receipts of the branches that MySQL is hiding, so that each is reported once.
     pub hidden: Mutex<HashSet<u64>>,
+    /// What lists its branches, if the usual query cannot be sent.
+    pub listing: OnceLock<&'static str>,
     runtime: Runtime,
     spare: Arc<Spare<D>>,
 }
@@ -39,8 +49,25 @@ impl<D: Driver> Store<D> {
             database: database.clone(),
             pool: Arc::clone(pool),
             hidden: Mutex::default(),
+            listing: OnceLock::new(),
             runtime: pool.made_on.unless_in_another(),
             spare: Arc::new(Spare::new(&pool.driver, CONNECTIONS, LINGER)),
+        }
+    }
+
+    /// A server that refuses the login or its security is up, and setting it up will say what is wrong.
+    pub fn check_is_up(&self) -> Result<(), SqlError> {
+        let (pool, dialect) = (Arc::clone(&self.pool), self.pool.dialect);
+        if !dialect.is_server() {
+            return Ok(());
+        }
+        match self.wait(async move { pool.ping().await }) {
+            Err(error)
+                if !dialect.says(&error, Fact::WrongLogin) && !error.mentions(&WRONG_SETTING) =>
+            {
+                Err(error)
+            }
+            _ => Ok(()),
         }
     }
 

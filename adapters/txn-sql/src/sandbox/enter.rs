@@ -8,7 +8,7 @@ use super::level::Level;
 use super::transaction::{TURN_LIMIT, TestTransaction};
 use crate::branch::{Guest, Host};
 use crate::connection::{Caller, Purpose, Turn, User};
-use crate::dialect::{Fact, Script, TableUse};
+use crate::dialect::{Extra, Fact, Script, TableUse};
 use crate::driver::Driver;
 use crate::support::{unique_number, within};
 
@@ -128,6 +128,9 @@ impl<D: Driver> TestTransaction<D> {
 
     async fn begin(&self, turn: &mut Turn<D>) -> Result<(), D::Error> {
         let (pool, lacks_xa) = (&self.session.pool, self.stack.lock().lacks_xa);
+        if let Some(wish) = self.rules.wish {
+            drop(turn.run(wish).await);
+        }
         if let Err(error) = turn.run(&(self.rules.begin)(!lacks_xa)).await {
             let is_unsupported = pool
                 .dialect
@@ -139,7 +142,7 @@ impl<D: Driver> TestTransaction<D> {
             turn.run(&(self.rules.begin)(false)).await?;
         }
         if let Some(server) = pool.dialect.server() {
-            turn.run_for_identity(server.identify()).await?;
+            turn.identify(Extra::Mark, server.identify(), true).await?;
         }
         // The counts may still hold the connection's earlier work.
         let rows = turn.run(self.rules.activity).await?;

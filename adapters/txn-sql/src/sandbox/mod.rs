@@ -9,7 +9,6 @@ mod end;
 mod enter;
 mod host;
 mod level;
-mod origin;
 mod transaction;
 
 use std::any::TypeId;
@@ -18,7 +17,6 @@ use std::sync::Arc;
 use txn_core::testing::Sandbox;
 
 use self::copy::copy_of;
-pub(crate) use self::origin::TestOrigin;
 use self::transaction::TestTransaction;
 use crate::branch::Host;
 use crate::connection::Pool;

@@ -15,7 +15,7 @@ use txn_core::testing::Sandbox;
 
 use super::activity::Counts;
 use super::level::Level;
-use crate::connection::{Health, Pool, Session, Turn};
+use crate::connection::{Pool, Session, Turn};
 use crate::dialect::SandboxRules;
 use crate::driver::Driver;
 
@@ -53,7 +53,7 @@ impl<D: Driver> TestTransaction<D> {
     ) -> Self {
         let session = Session::new(pool, None);
         // Closing the connection is the rollback, and clears its session state too.
-        session.degrade(Health::Disposable);
+        session.state.lock().is_worn_out = true;
         TestTransaction {
             session,
             sandbox: sandbox.clone(),

@@ -116,12 +116,30 @@ pub(crate) fn ended_by_script() -> Error {
     )
 }
 
+pub(crate) fn hidden_conflict() -> Error {
+    conflict("the server rolled the transaction back, and a procedure or a guard hid its error")
+}
+
+pub(crate) fn kept_writes() -> Error {
+    Error::new(
+        ErrorKind::InDoubt,
+        "the transaction wrote to a table that cannot roll back, such as a MyISAM, Aria or MEMORY \
+         one, and those rows have stayed; check the data, and move the table to InnoDB or write to \
+         it in a `suppress` scope",
+    )
+}
+
 pub(crate) fn unjudged() -> Error {
     Error::new(
         ErrorKind::InDoubt,
-        "the transaction was lost before the server could say whether a script or a procedure had \
-         committed part of it; check the data",
+        "the transaction was lost before the server could say whether a script, a procedure or a \
+         guard had committed part of it; check the data",
     )
+}
+
+pub(crate) fn unjudged_loan() -> Error {
+    let message = "the server could not be asked whether a guard had committed part of the work";
+    Error::with_cause(ErrorKind::InDoubt, message, still_lent())
 }
 
 pub(crate) fn cannot_prepare_without_xa(database: &dyn Display) -> Error {
@@ -139,6 +157,14 @@ pub(crate) fn stream_too_large(limit: usize) -> Error {
          the stream first, or raise `with_stream_limit`"
     );
     Error::new(ErrorKind::Misuse, message)
+}
+
+pub(crate) fn lone_write_too_large(limit: usize) -> Error {
+    let message = format!(
+        "a write outside a transaction keeps its rows until it has committed, and these take more \
+         than {limit} bytes, so it was cut short; check the data, and run it in a transaction"
+    );
+    Error::new(ErrorKind::InDoubt, message)
 }
 
 pub(crate) fn left_open_by_script() -> Error {
@@ -189,5 +215,19 @@ pub(crate) fn hook_out_of_scope() -> Error {
     misuse(
         "the handle's `on_begin` hook cannot run, because the query has left the scope that it was \
          made in; await it there",
+    )
+}
+
+pub(crate) fn other_hooks_in_use() -> Error {
+    misuse(
+        "a handle with other `on_begin` hooks is in use in this transaction, and one connection \
+         cannot serve both at once; await its statements and drop its guards first",
+    )
+}
+
+pub(crate) fn partly_sandboxed() -> Error {
+    misuse(
+        "one transaction cannot use a database both inside and outside a sandbox; use the \
+         `unsandboxed` handle in a `requires_new` or `suppress` scope",
     )
 }

@@ -7,13 +7,19 @@
 
 use std::collections::VecDeque;
 use std::future::{Future, poll_fn};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker, ready};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use txn_core::participant::BoxFuture;
 
 use super::runtime::Runtime;
+
+/// A server can send rows faster than they are read, so that the work never waits by itself.
+const RESULTS_PER_POLL: u32 = 64;
+/// How long rows that nobody needs are read, which saves the connection if they end by then.
+const DRAIN_LIMIT: Duration = Duration::from_millis(500);
 
 /// A job as seen by those who wait for it.
 pub(crate) trait Control: Send + Sync {
@@ -38,8 +44,14 @@ struct State<T> {
     byte_limit: usize,
     /// The last result waits here while its statement is checked.
     held: Option<Option<T>>,
+    /// All results wait until the work has ended well.
+    withheld: bool,
+    /// How many results have had to wait.
+    queued: u32,
+    /// The session of a read, which may be cut short if nothing else holds on to that.
+    expendable: Option<Weak<dyn Send + Sync>>,
     hurried: bool,
-    abandoned: bool,
+    abandoned: Option<Instant>,
     finished: bool,
     owner: Option<Waker>,
     background: Option<Waker>,
@@ -69,8 +81,11 @@ impl<T: Send + 'static> Running<T> {
                 bytes: 0,
                 byte_limit: usize::MAX,
                 held: None,
+                withheld: false,
+                queued: 0,
+                expendable: None,
                 hurried: false,
-                abandoned: false,
+                abandoned: None,
                 finished: false,
                 owner: None,
                 background: None,
@@ -94,7 +109,7 @@ impl<T: Send + 'static> Running<T> {
                 Progress::Started(job) => break &**job,
             }
         };
-        let idle = |state: &State<T>| state.items.is_empty() && !state.hurried;
+        let idle = |state: &State<T>| (state.items.is_empty() || state.withheld) && !state.hurried;
         if idle(&job.state.lock()) {
             let mut work = job.work.lock();
             // Checked again under this lock, or the owner could displace the background's waker.
@@ -103,7 +118,7 @@ impl<T: Send + 'static> Running<T> {
             }
         }
         let mut state = job.state.lock();
-        match state.items.pop_front() {
+        match (!state.withheld).then(|| state.items.pop_front()).flatten() {
             None if !state.finished => {
                 state.owner = Some(cx.waker().clone());
                 Poll::Pending
@@ -120,6 +135,14 @@ impl<T: Send + 'static> Running<T> {
     pub async fn next(&mut self) -> Option<T> {
         poll_fn(|cx| self.poll_next(cx)).await
     }
+
+    /// Has the statement run to its end even if it is dropped, for an owner that may take one row
+    /// as proof that it did.
+    pub fn let_finish(&self) {
+        if let Progress::Started(job) = &self.0 {
+            job.state.lock().expendable = None;
+        }
+    }
 }
 
 impl<T: Send + 'static> Drop for Running<T> {
@@ -128,7 +151,7 @@ impl<T: Send + 'static> Drop for Running<T> {
             return;
         };
         let mut state = job.state.lock();
-        state.abandoned = true;
+        state.abandoned = (!state.finished).then(Instant::now);
         let unread = state.take_items();
         let (finished, background) = (state.finished, state.background.take());
         drop(state);
@@ -157,21 +180,30 @@ impl<T: Send + 'static> Output<T> {
 
     /// [`send`](Self::send) within the handle's stream limit. `size` is asked only for a result that
     /// has to wait in memory. Past the limit those are dropped, this gives `false`, and the
-    /// statement should end with [`Lease::overflow`](crate::Lease::overflow).
+    /// statement should end with [`Lease::overflow`](crate::Lease::overflow). So should a long read
+    /// that nobody needs any more.
     pub async fn send_sized(&self, item: T, size: impl FnOnce(&T) -> usize) -> bool {
-        {
+        let mut must_yield = {
             let mut state = self.0.state.lock();
-            let bytes = if state.hurried { size(&item) } else { 0 };
-            if state.bytes.saturating_add(bytes) > state.byte_limit {
+            let waits = state.hurried || state.withheld;
+            let bytes = if waits { size(&item) } else { 0 };
+            state.queued = state.queued.wrapping_add(waits.into());
+            let must_yield = waits && state.queued.is_multiple_of(RESULTS_PER_POLL);
+            if state.bytes.saturating_add(bytes) > state.byte_limit || state.is_needless() {
                 let _unread = state.take_items();
                 return false;
             }
             State::push(state, item, bytes);
-        }
-        // No waker is needed: both of those events poll the work.
-        poll_fn(|_| {
+            must_yield
+        };
+        poll_fn(|cx| {
+            if std::mem::take(&mut must_yield) {
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            // No waker is needed: the events that end this wait poll the work.
             let state = self.0.state.lock();
-            match state.hurried || state.items.is_empty() {
+            match state.hurried || state.withheld || state.items.is_empty() {
                 true => Poll::Ready(()),
                 false => Poll::Pending,
             }
@@ -182,7 +214,7 @@ impl<T: Send + 'static> Output<T> {
 
     /// Whether the owner has gone, so that results are thrown away.
     pub fn is_abandoned(&self) -> bool {
-        self.0.state.lock().abandoned
+        self.0.state.lock().abandoned.is_some()
     }
 
     /// Waits until the owner has gone or other work needs the connection. A statement that waits for
@@ -206,6 +238,26 @@ impl<T: Send + 'static> Output<T> {
         Output(Arc::clone(&self.0))
     }
 
+    pub(crate) fn mark_expendable(&self, session: Weak<dyn Send + Sync>) {
+        self.0.state.lock().expendable = Some(session);
+    }
+
+    /// Keeps all results from the owner until they are [released](Self::release).
+    pub(crate) fn withhold(&self) -> Output<T> {
+        self.0.state.lock().withheld = true;
+        Output(Arc::clone(&self.0))
+    }
+
+    /// For the end of the work. If the last result is a failure, it is the only one.
+    pub(crate) fn release(&self, is_failure: impl FnOnce(&T) -> bool) {
+        let mut state = self.0.state.lock();
+        state.withheld = false;
+        if state.items.back().is_some_and(|it| is_failure(&it.0)) {
+            let mut void = state.take_items();
+            state.items.extend(void.pop_back());
+        }
+    }
+
     pub(crate) fn take_held(&self) -> Option<T> {
         self.0.state.lock().held.take().flatten()
     }
@@ -217,7 +269,7 @@ impl<T: Send + 'static> Output<T> {
 
 impl<T> State<T> {
     fn push(mut state: MutexGuard<'_, State<T>>, item: T, bytes: usize) {
-        if state.abandoned {
+        if state.abandoned.is_some() {
             return drop(state);
         }
         state.items.push_back((item, bytes));
@@ -226,6 +278,11 @@ impl<T> State<T> {
         let owner = state.owner.take().filter(|_| state.hurried);
         drop(state);
         owner.into_iter().for_each(Waker::wake);
+    }
+
+    fn is_needless(&self) -> bool {
+        let abandoned = self.abandoned.zip(self.expendable.as_ref());
+        abandoned.is_some_and(|(at, it)| it.strong_count() == 1 && at.elapsed() > DRAIN_LIMIT)
     }
 
     fn take_items(&mut self) -> VecDeque<(T, usize)> {
@@ -289,8 +346,8 @@ impl<T: Send + 'static> Control for Job<T> {
 
     fn poll_abandoned(&self) -> Poll<()> {
         match self.state.lock().abandoned {
-            true => Poll::Ready(()),
-            false => Poll::Pending,
+            Some(_) => Poll::Ready(()),
+            None => Poll::Pending,
         }
     }
 }

@@ -39,6 +39,22 @@ impl SqlError {
         self
     }
 
+    /// PostgreSQL's last word as it ends a session. Only a few such codes prove anything.
+    pub fn fatal(code: &str, message: impl ToString) -> SqlError {
+        // An idle transaction's timeout, a conflict with recovery, and a refused login.
+        match ["25P03", "40001", "28", "3D000"]
+            .iter()
+            .any(|it| code.starts_with(it))
+        {
+            true => SqlError::database(code, message),
+            false => SqlError::connection(message),
+        }
+    }
+
+    pub(crate) fn mentions(&self, words: &[&str]) -> bool {
+        words.iter().any(|it| self.message.contains(it))
+    }
+
     pub(crate) fn is_of_connection(&self) -> bool {
         matches!(self.origin, Origin::Connection)
     }

@@ -31,6 +31,8 @@ pub(crate) mod sealed {
 
     pub trait Particulars: Database {
         const DIALECT: Dialect;
+        /// Run once on each connection.
+        const SET_UP: Option<&'static str> = None;
 
         /// Spares every caller the higher-ranked bound that says the same.
         fn executor(connection: &mut Self::Connection) -> impl Executor<'_, Database = Self>;
@@ -41,7 +43,7 @@ pub(crate) mod sealed {
         /// How many bytes a column of any row holds.
         fn size(row: &Self::Row, column: usize) -> usize;
 
-        /// Zero where a session's id is of no use.
+        /// Asked only where there is a set-up.
         fn cached_statements(_connection: &Self::Connection) -> usize {
             0
         }

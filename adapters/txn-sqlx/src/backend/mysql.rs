@@ -7,6 +7,8 @@ use super::sealed::Particulars;
 
 impl Particulars for MySql {
     const DIALECT: Dialect = Dialect::MySql;
+    /// It may not be the server's default.
+    const SET_UP: Option<&'static str> = Some("SET autocommit = 1");
 
     fn executor(connection: &mut MySqlConnection) -> impl Executor<'_, Database = MySql> {
         connection

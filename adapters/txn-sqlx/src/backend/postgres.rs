@@ -36,10 +36,8 @@ impl Particulars for Postgres {
         let details = error.as_error().downcast_ref::<PgDatabaseError>();
         let described = SqlError::database(error.code().unwrap_or_default(), error.message());
         match details.map(|it| (it.severity(), it.r#where())) {
-            // The session ended while idle, so the server never read what it answers.
-            _ if described.code() == Some("25P03") => described,
             Some((PgSeverity::Fatal | PgSeverity::Panic, _)) => {
-                SqlError::connection(error.message())
+                SqlError::fatal(&error.code().unwrap_or_default(), error.message())
             }
             Some((_, Some(_))) => described.raised_in_routine(),
             _ => described,

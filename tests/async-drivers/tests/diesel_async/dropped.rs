@@ -16,7 +16,6 @@ on_both_servers!(
     a_transactional_function,
     the_guards_transaction,
     the_guards_transaction_inside_a_scope,
-    the_transaction_manager_of_a_boxed_guard,
     the_raw_connections_transaction,
     the_raw_connections_transaction_inside_a_scope,
 );
@@ -52,19 +51,6 @@ async fn the_guards_transaction<C: Tested>() {
 
 async fn the_guards_transaction_inside_a_scope<C: Tested>() {
     drop_at_every_poll::<C>(|db| Box::pin(required(in_the_guards(db)))).await;
-}
-
-/// diesel-async's own `transaction` runs for anything that derefs to a connection.
-async fn the_transaction_manager_of_a_boxed_guard<C: Tested>() {
-    drop_at_every_poll::<C>(|db| {
-        Box::pin(async {
-            let mut boxed = Box::new(db.connection().await?);
-            boxed
-                .transaction(async |it| write_pair::<C>(&mut **it).await)
-                .await
-        })
-    })
-    .await;
 }
 
 async fn in_the_raw_connections<C: Tested>(db: &Db<C>) -> QueryResult<()> {

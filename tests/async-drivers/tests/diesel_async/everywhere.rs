@@ -5,24 +5,19 @@ use std::sync::{Arc, Mutex};
 use diesel::connection::InstrumentationEvent;
 use diesel::prelude::*;
 use diesel::result::Error::RollbackTransaction;
-use diesel_async::{AsyncConnection, RunQueryDsl, SimpleAsyncConnection, TransactionManager};
+use diesel_async::{AsyncConnection, RunQueryDsl, SimpleAsyncConnection};
 use futures_util::TryStreamExt;
 use txn_conformance::Sql;
-use txn_core::observer::{Observer, add_observer};
 use txn_core::{ErrorKind, Scope, transactional};
-use txn_diesel_async::{ConnectionGuard, Db};
+use txn_diesel_async::Db;
 use txn_test_servers::Kind;
 
 use crate::support::{Shop, Tested, insert, item, kind_of, on_both_servers, required};
 
-type Manager<C> = <ConnectionGuard<C> as AsyncConnection>::TransactionManager;
-
 on_both_servers!(
     the_guards_transaction_fails_alone_and_takes_other_guards_with_it,
     with_no_transaction_the_guards_begins_one_on_the_connection_that_it_has,
-    the_transaction_manager_nests_by_hand,
-    a_savepoint_left_open_by_hand_dooms_the_transaction,
-    a_transaction_left_open_by_hand_is_undone_and_reported,
+    a_wrapped_guard_has_its_transaction_when_it_is_dereferenced,
     a_guard_that_outlives_its_transaction_commits_nothing,
     the_raw_connections_transaction_nests,
     a_savepoint_left_open_on_the_raw_connection_dooms_the_transaction,
@@ -97,61 +92,18 @@ async fn with_no_transaction_the_guards_begins_one_on_the_connection_that_it_has
     shop.close_with(&[1, 3]).await;
 }
 
-async fn the_transaction_manager_nests_by_hand<C: Tested>() {
+/// The call on the wrapper itself does not build, which the guard's documentation tests.
+async fn a_wrapped_guard_has_its_transaction_when_it_is_dereferenced<C: Tested>() {
     let shop = Shop::<C>::open().await;
-    let guard = &mut shop.db.connection().await.unwrap();
-    Manager::<C>::begin_transaction(guard).await.unwrap();
-    insert(guard, 1).await.unwrap();
-    Manager::<C>::begin_transaction(guard).await.unwrap();
-    insert(guard, 2).await.unwrap();
-    Manager::<C>::rollback_transaction(guard).await.unwrap();
-    guard
-        .transaction(async |it| insert(it, 3).await)
-        .await
-        .unwrap();
-    assert_eq!(shop.ids().await, [0; 0]);
-    Manager::<C>::commit_transaction(guard).await.unwrap();
-    let surplus = Manager::<C>::commit_transaction(guard).await;
-    assert!(matches!(
-        surplus,
-        Err(diesel::result::Error::NotInTransaction)
-    ));
-    shop.close_with(&[1, 3]).await;
-}
-
-async fn a_savepoint_left_open_by_hand_dooms_the_transaction<C: Tested>() {
-    let shop = Shop::<C>::open().await;
-    let root = required(async {
-        let guard = &mut shop.db.connection().await?;
-        insert(guard, 1).await?;
-        Manager::<C>::begin_transaction(guard).await?;
-        insert(guard, 2).await
+    let mut boxed = Box::new(shop.db.connection().await.unwrap());
+    let undone = (*boxed).transaction(async |it| {
+        insert(it, 1).await?;
+        insert(&mut shop.db.connection().await?, 2).await?;
+        Err::<(), _>(RollbackTransaction)
     });
-    let error = root.await.unwrap_err();
-    assert!(
-        format!("{error:?}").contains("left unfinished"),
-        "{error:?}"
-    );
-    shop.close_with(&[]).await;
-}
-
-async fn a_transaction_left_open_by_hand_is_undone_and_reported<C: Tested>() {
-    struct Reports(std::sync::mpsc::Sender<String>);
-
-    impl Observer for Reports {
-        fn error(&self, error: &txn_core::Error) -> bool {
-            self.0.send(error.to_string()).is_ok()
-        }
-    }
-
-    let (shop, (sender, reports)) = (Shop::<C>::open().await, std::sync::mpsc::channel());
-    add_observer(Reports(sender));
-    let mut guard = shop.db.connection().await.unwrap();
-    Manager::<C>::begin_transaction(&mut guard).await.unwrap();
-    insert(&mut guard, 1).await.unwrap();
-    drop(guard);
-    assert!(reports.try_iter().any(|it| it.contains("left unfinished")));
-    shop.close_with(&[]).await;
+    assert_eq!(undone.await, Err(RollbackTransaction));
+    insert(&mut boxed, 3).await.unwrap();
+    shop.close_with(&[3]).await;
 }
 
 async fn a_guard_that_outlives_its_transaction_commits_nothing<C: Tested>() {

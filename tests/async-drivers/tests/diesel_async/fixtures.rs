@@ -11,7 +11,7 @@ use diesel_async::pooled_connection::{ManagerConfig, RecyclingMethod};
 use diesel_async::{
     AsyncConnection, AsyncMysqlConnection, AsyncPgConnection, SimpleAsyncConnection,
 };
-use futures_util::FutureExt;
+use futures_util::{FutureExt, StreamExt};
 use tokio::sync::Mutex;
 use txn_conformance::{Fixture, Handle, Recoverable, Settings, Sql};
 use txn_core::Transaction;
@@ -69,6 +69,13 @@ impl<C: Tested> Sql for Wrapped<C> {
 impl<C: Tested> Handle for Wrapped<C> {
     type Marker = txn_diesel_async::DriverError;
 
+    fn unsandboxed(&self) -> Option<Self> {
+        Some(Wrapped {
+            db: self.db.unsandboxed(),
+            url: self.url.clone(),
+        })
+    }
+
     fn strict(&self) -> Self {
         let (db, url) = (self.db.strict(), self.url.clone());
         Wrapped { db, url }
@@ -89,6 +96,31 @@ impl<C: Tested> Handle for Wrapped<C> {
     fn current() -> QueryResult<Self> {
         let url = String::new();
         Db::current().map(|db| Wrapped { db, url })
+    }
+
+    async fn holding_a_guard(
+        &self,
+        sql: &str,
+        meanwhile: impl Future<Output = ()> + Send,
+    ) -> QueryResult<()> {
+        let mut guard = self.db.raw_connection().await?;
+        guard.batch_execute(sql).await?;
+        meanwhile.await;
+        Ok(())
+    }
+
+    async fn holding_a_stream(
+        &self,
+        sql: &str,
+        meanwhile: impl Future<Output = ()> + Send,
+    ) -> QueryResult<()> {
+        let mut guard = self.db.connection().await?;
+        let mut rows = C::stream(&mut guard, sql).await?;
+        for _ in 0..1000 {
+            rows.next().await.unwrap()?;
+        }
+        meanwhile.await;
+        Ok(())
     }
 }
 

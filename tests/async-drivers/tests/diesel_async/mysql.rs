@@ -71,10 +71,9 @@ async fn the_answer_to_a_query_dropped_on_the_raw_connection_is_not_taken_for_th
         Ok(())
     });
     let error = root.await.unwrap_err();
-    assert!(
-        format!("{error:?}").contains("in the middle of a statement"),
-        "{error:?}"
-    );
+    // The connection is closed, so nothing says that the dropped query was no `COMMIT`.
+    let kind = txn_core::Error::find(&error).map(txn_core::Error::kind);
+    assert_eq!(kind, Some(txn_core::ErrorKind::InDoubt), "{error:?}");
     let next = required(async { insert(&mut shop.db.connection().await?, 2).await });
     next.await.unwrap();
     shop.close_with(&[2]).await;

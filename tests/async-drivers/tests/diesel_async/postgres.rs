@@ -168,3 +168,35 @@ async fn a_stream_that_outlives_the_raw_connection_is_an_error_and_not_a_hang() 
     drop(guard);
     shop.close_with(&[2]).await;
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+async fn the_first_of_many_written_rows_comes_only_once_they_are_committed() {
+    #[derive(QueryableByName, Debug)]
+    struct Id {
+        #[diesel(sql_type = BigInt)]
+        #[expect(dead_code, reason = "only its arrival matters")]
+        id: i64,
+    }
+    let shop = Shop::<AsyncPgConnection>::open().await;
+    let child = "CREATE TABLE child (id BIGINT REFERENCES item DEFERRABLE INITIALLY DEFERRED)";
+    shop.outsider.run(child).await.unwrap();
+    let write = "INSERT INTO child SELECT generate_series(1, 5000) RETURNING id";
+    for db in [shop.db.clone(), shop.db.on_begin(|_| async { Ok(()) })] {
+        for sql in [
+            write.to_owned(),
+            format!("WITH new AS ({write}) SELECT id FROM new"),
+        ] {
+            let mut guard = db.connection().await.unwrap();
+            let refused = diesel::sql_query(sql)
+                .get_result::<Id>(&mut guard)
+                .await
+                .unwrap_err();
+            assert!(
+                format!("{refused:?}").contains("foreign key"),
+                "{refused:?}"
+            );
+        }
+    }
+    shop.close_with(&[]).await;
+}

@@ -1,12 +1,10 @@
-//! The conformance suite in other [`Setup`]s: a sample in three of them, or with `TXN_SETUP_CASES` set, the
+//! The conformance suite in other [`Setup`]s: a sample in four of them, or with `TXN_SETUP_CASES` set, the
 //! cases whose names contain its value, in all of them.
 
 #[path = "../../../adapters/tests/adapters/setups/harness.rs"]
 mod harness;
 #[path = "../../../adapters/tests/adapters/setups/ruled_out.rs"]
 mod ruled_out;
-
-use txn_test_servers::{Kind, Server};
 
 use crate::fixtures::Setup;
 
@@ -24,21 +22,6 @@ fn chosen_cases() -> Option<String> {
     std::env::var("TXN_SETUP_CASES").ok()
 }
 
-/// `None` if the shared servers will do.
-fn own_mariadb(setup: Setup) -> Option<Server> {
-    // A case creates a function that writes, which a binary log forbids by default.
-    let binary_log = [
-        ("log_bin", "binlog"),
-        ("log_bin_trust_function_creators", "ON"),
-    ];
-    match setup {
-        Setup::Galera => Some(Server::galera()),
-        Setup::BinaryLog => Some(Server::start_with(Kind::MySql, &binary_log)),
-        Setup::WithoutXa => Some(Server::start(Kind::MySql)),
-        Setup::PgBouncer | Setup::Restricted => None,
-    }
-}
-
 fn check(setup: Setup) {
     let mut tests = harness::conformance_tests(setup.kinds());
     tests.retain(|test| match chosen_cases() {
@@ -49,8 +32,12 @@ fn check(setup: Setup) {
     tests.retain(|test| ruled_out::reason(setup, test.case()).is_none());
     assert!(!tests.is_empty(), "no case is left to run");
 
-    let servers = own_mariadb(setup).map(|it| (Kind::MySql, it));
-    let run = harness::run(setup, &Vec::from_iter(servers), &tests);
+    let servers = match setup {
+        // The shared ones will do.
+        Setup::PgBouncer | Setup::Restricted => Vec::new(),
+        _ => setup.start(),
+    };
+    let run = harness::run(setup, &servers, &tests);
     let (name, ruled_out) = (setup.name(), chosen - tests.len());
     println!(
         "{name}: {} of {} passed, {ruled_out} ruled out",
@@ -79,6 +66,12 @@ fn the_suite_passes_without_xa_and_in_mariadbs_other_set_ups() {
     check(Setup::WithoutXa);
     if chosen_cases().is_some() {
         check(Setup::Galera);
-        check(Setup::BinaryLog);
+        check(Setup::Replicated);
     }
+}
+
+#[test]
+#[ignore = "needs MySQL; run scripts/test"]
+fn the_suite_passes_on_mysql_itself() {
+    check(Setup::MySqlItself);
 }

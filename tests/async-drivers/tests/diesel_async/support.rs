@@ -12,7 +12,7 @@ use diesel_async::{
 use futures_util::future::BoxFuture;
 use txn_conformance::Sql;
 use txn_core::ErrorKind;
-use txn_diesel_async::{Db, DbConnection, Pool, transaction_error};
+use txn_diesel_async::{ConnectionGuard, Db, DbConnection, Pool, Rows, transaction_error};
 use txn_test_servers::Kind;
 
 use crate::fixtures::{OnServer, Plain};
@@ -44,6 +44,11 @@ pub trait Tested: DbConnection {
         connection: &'a mut impl AsyncConnectionCore<Backend = Self::Backend>,
         sql: &'a str,
     ) -> BoxFuture<'a, QueryResult<Vec<i64>>>;
+
+    fn stream<'a>(
+        guard: &'a mut ConnectionGuard<Self>,
+        sql: &'a str,
+    ) -> BoxFuture<'a, QueryResult<Rows<Self>>>;
 }
 
 macro_rules! tested {
@@ -83,6 +88,13 @@ macro_rules! tested {
                     let rows = sql_query(sql).load::<Integer>(connection).await?;
                     Ok(rows.iter().map(|it| it.n).collect())
                 })
+            }
+
+            fn stream<'a>(
+                guard: &'a mut ConnectionGuard<Self>,
+                sql: &'a str,
+            ) -> BoxFuture<'a, QueryResult<Rows<Self>>> {
+                AsyncConnectionCore::load(guard, sql_query(sql))
             }
         }
     };

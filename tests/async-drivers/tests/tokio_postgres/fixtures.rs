@@ -6,6 +6,7 @@ mod server;
 #[path = "../../../adapters/tests/adapters/fixtures/setup.rs"]
 mod setup;
 
+use futures_util::StreamExt;
 use tokio_postgres::Client;
 use txn_conformance::{Fixture, Handle, Recoverable, Settings, Sql};
 use txn_test_servers::Kind;
@@ -64,6 +65,10 @@ impl Sql for Adapter {
 impl Handle for Adapter {
     type Marker = txn_core::Error;
 
+    fn unsandboxed(&self) -> Option<Self> {
+        Some(Adapter(self.0.unsandboxed()))
+    }
+
     fn strict(&self) -> Adapter {
         Adapter(self.0.strict())
     }
@@ -82,6 +87,30 @@ impl Handle for Adapter {
 
     fn current() -> Result<Adapter> {
         Db::current().map(Adapter)
+    }
+
+    async fn holding_a_guard(
+        &self,
+        sql: &str,
+        meanwhile: impl Future<Output = ()> + Send,
+    ) -> Result<()> {
+        let guard = self.0.connection().await?;
+        guard.batch_execute(sql).await?;
+        meanwhile.await;
+        Ok(())
+    }
+
+    async fn holding_a_stream(
+        &self,
+        sql: &str,
+        meanwhile: impl Future<Output = ()> + Send,
+    ) -> Result<()> {
+        let mut rows = std::pin::pin!(self.0.query_raw(sql, [0_i64; 0]).await?);
+        for _ in 0..1000 {
+            rows.next().await.unwrap()?;
+        }
+        meanwhile.await;
+        Ok(())
     }
 }
 

@@ -38,7 +38,9 @@ cases! {
                 });
                 Ok(())
             });
-            assert_fails(result.await, ErrorKind::Aborted, "");
+            // That `COPY` loses the connection, and with it the proof that the guard had not committed.
+            let kind = if copies { ErrorKind::InDoubt } else { ErrorKind::Aborted };
+            assert_fails(result.await, kind, "");
         }
         insert(&lab.db, 2).await.unwrap();
         assert_eq!(lab.committed().await, [2]);

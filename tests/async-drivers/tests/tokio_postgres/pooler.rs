@@ -1,7 +1,5 @@
 //! Behind a PgBouncer that has no prepared statements.
 
-use std::time::Duration;
-
 use futures_util::future::try_join_all;
 use txn_test_servers::{Pooler, Proxy};
 
@@ -92,14 +90,17 @@ cases! {
         assert_eq!(lab.committed().await, [1, 2]);
     }
 
-    async fn a_large_result_with_a_new_column_of_such_a_type_does_not_hang_later_calls(lab) {
+    async fn a_large_result_with_a_new_column_of_such_a_type_fails_promptly(lab) {
         let db = Db::new(pool(&lab.url, 2)).without_prepared_statements();
         let sql = "SELECT item.* FROM item, generate_series(1, 100000)";
         db.query(sql, &[]).await.unwrap();
         lab.run("CREATE TYPE mood AS ENUM ('calm'); ALTER TABLE item ADD day mood; INSERT INTO item (id) VALUES (1)").await;
-        let timed = || Scope::default().timeout(Duration::from_secs(3)).run_async(db.query(sql, &[]));
-        assert_fails(timed().await.map(drop), ErrorKind::TimedOut, "");
-        assert_fails(timed().await.map(drop), ErrorKind::Unsupported, "mood");
+        let error = db.query(sql, &[]).await.unwrap_err();
+        assert!(error.to_string().contains("::text"), "{error}");
+        assert_fails(db.query(sql, &[]).await, ErrorKind::Unsupported, "mood");
+        lab.run("ALTER TABLE item DROP day").await;
+        assert_eq!(db.execute(sql, &[]).await.unwrap(), 100_000);
+        db.execute("SELECT pg_sleep(1.5)", &[]).await.unwrap();
     }
 
     async fn a_handle_that_prepares_statements_is_told_the_remedy(lab) {

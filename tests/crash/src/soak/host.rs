@@ -34,6 +34,14 @@ const WITH_BINARY_LOG: Settings = &[
     ("binlog_commit_wait_count", "2"),
     ("binlog_commit_wait_usec", "2000"),
 ];
+const ON_MYSQL: Settings = &[
+    FLUSHED,
+    ("sync_binlog", "1"),
+    ("binlog_group_commit_sync_delay", "2000"),
+];
+
+/// The host that is MySQL itself, if `TXN_MYSQL_BIN` says where that is.
+pub(super) const MYSQL: &str = "mysql";
 
 /// Longer than a commit is waited for.
 const OUTAGE: Duration = Duration::from_secs(15);
@@ -49,22 +57,39 @@ pub(super) struct Host {
 
 impl Host {
     pub fn start_all() -> Vec<Host> {
-        let starting = [
-            || Host::start("pg", Engine::Postgres, REPLICATED).with_standby(),
-            || Host::start("pg2", Engine::Postgres, SYNCED),
-            || Host::start("maria", Engine::MariaDb, WITHOUT_BINARY_LOG),
-            || Host::start("maria2", Engine::MariaDb, WITH_BINARY_LOG),
+        let mut starting: Vec<fn() -> Host> = vec![
+            || {
+                Host::on(
+                    "pg",
+                    Engine::Postgres,
+                    Server::start_with(Kind::Postgres, REPLICATED),
+                )
+                .with_standby()
+            },
+            || {
+                Host::on(
+                    "pg2",
+                    Engine::Postgres,
+                    Server::start_with(Kind::Postgres, SYNCED),
+                )
+            },
+            || {
+                Host::on(
+                    "maria",
+                    Engine::MariaDb,
+                    Server::mariadb(WITHOUT_BINARY_LOG),
+                )
+            },
+            || Host::on("maria2", Engine::MariaDb, Server::mariadb(WITH_BINARY_LOG)),
         ];
-        let starting = starting.map(thread::spawn::<fn() -> Host, _>);
-        starting.map(|it| it.join().unwrap()).into()
+        if std::env::var_os("TXN_MYSQL_BIN").is_some_and(|it| !it.is_empty()) {
+            starting.push(|| Host::on(MYSQL, Engine::MariaDb, Server::mysql(ON_MYSQL)));
+        }
+        let starting = Vec::from_iter(starting.into_iter().map(thread::spawn));
+        starting.into_iter().map(|it| it.join().unwrap()).collect()
     }
 
-    fn start(name: &'static str, engine: Engine, settings: Settings) -> Host {
-        let kind = match engine {
-            Engine::Postgres => Kind::Postgres,
-            _ => Kind::MySql,
-        };
-        let server = Server::start_with(kind, settings);
+    fn on(name: &'static str, engine: Engine, server: Server) -> Host {
         Host {
             name,
             engine,

@@ -58,7 +58,7 @@ impl Network {
         match self.engine {
             // A zero ends the message.
             Engine::Postgres => ["COMMIT\0", "PREPARE TRANSACTION", "COMMIT PREPARED"],
-            _ => ["XA END", "XA PREPARE", "XA COMMIT"],
+            _ => ["COMMIT AND NO CHAIN", "XA PREPARE", "XA COMMIT"],
         }
     }
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use super::host::Host;
+use super::host::{Host, MYSQL};
 use crate::Engine;
 use crate::plain::Plain;
 use crate::process::PATIENCE;
@@ -27,6 +27,7 @@ pub(super) fn cancel(host: &Host, random: &mut Rng) {
     let (aim, salt) = (aim.unwrap(), random.u32(..));
     match host.engine {
         Engine::Postgres => signal(host, "pg_cancel_backend", &on_postgres(aim), salt),
+        _ if host.name == MYSQL => kill(host, "QUERY", "id", &on_mariadb(aim), salt),
         _ => kill(host, "QUERY ID", "query_id", &on_mariadb(aim), salt),
     }
 }
@@ -76,10 +77,10 @@ fn kill(host: &Host, what: &str, column: &str, condition: &str, salt: u32) {
     // With no target, `KILL` gets a number that nothing has, and fails.
     let sql = format!(
         "SET @target = coalesce((SELECT {column} FROM information_schema.processlist \
-         WHERE user = '{}' AND {condition} ORDER BY md5(id + {salt}) LIMIT 1), {});\
+         WHERE user = '{}' AND {condition} ORDER BY crc32(id + {salt}) LIMIT 1), {});\
          KILL {what} @target",
         host.user(),
-        i64::MAX
+        u32::MAX
     );
     hunt(host, &sql, |plain| plain.try_run(&sql).is_none());
 }

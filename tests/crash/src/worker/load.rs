@@ -26,7 +26,9 @@ impl Load {
         let mut random = fastrand::Rng::with_seed(self.seed);
         for id in (self.first_id..).take_while(|_| !STOPPING.load(Ordering::SeqCst)) {
             random.shuffle(&mut self.sites);
-            let used = &self.sites[..random.choice([1, 1, 2, 2, 2, 3]).unwrap()];
+            let used = &mut self.sites[..random.choice([1, 1, 2, 2, 2, 3]).unwrap()];
+            // SQLite has to hold the decision, so it cannot come after MySQL.
+            used.sort_by_key(|it| teller.can_prepare(it));
             let account = random.i64(0..self.accounts);
             teller.transfer(id, account, used, random.bool()).await;
             thread::sleep(self.longest_pause.mul_f32(random.f32()));

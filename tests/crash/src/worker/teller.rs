@@ -17,14 +17,14 @@ type Statements<'a> = [(&'a Handle, String)];
 pub(super) struct Teller {
     bank: String,
     driver: Driver,
-    handles: Vec<(String, Handle)>,
+    handles: Vec<(Site, Handle)>,
 }
 
 impl Teller {
     pub async fn new(bank: &str, driver: Driver, sites: &[Site]) -> Result<Teller, BoxError> {
         let mut handles = Vec::new();
         for site in sites {
-            handles.push((site.name.clone(), Handle::open(driver, site).await?));
+            handles.push((site.clone(), Handle::open(driver, site).await?));
         }
         Ok(Teller {
             bank: bank.to_owned(),
@@ -37,7 +37,17 @@ impl Teller {
         // Random orders of enlistment deadlock now and then.
         let builder = Coordinator::builder(&self.bank).lock_wait_limit(Duration::from_secs(1));
         let handles = self.handles.iter();
-        handles.fold(builder, |builder, (name, db)| db.register(name, builder))
+        handles.fold(builder, |builder, (site, db)| {
+            db.register(&site.name, builder)
+        })
+    }
+
+    pub fn can_prepare(&self, site: &str) -> bool {
+        self.find(site).0.engine.can_prepare()
+    }
+
+    fn find(&self, site: &str) -> &(Site, Handle) {
+        self.handles.iter().find(|it| it.0.name == site).unwrap()
     }
 
     pub async fn transfer(&self, id: i64, account: i64, sites: &[String], is_timed: bool) {
@@ -71,7 +81,7 @@ impl Teller {
         let (bank, parts, share) = (&self.bank, sites.len() as i64, 1 + id % 97);
         let mut statements = Vec::new();
         for (index, site) in sites.iter().enumerate() {
-            let (_, db) = self.handles.iter().find(|(name, _)| name == site).unwrap();
+            let (_, db) = self.find(site);
             let amount = share * if index == 0 { 1 - parts } else { 1 };
             let update = format!(
                 "UPDATE {bank}_account SET balance = balance + {amount}, entries = entries + 1 \

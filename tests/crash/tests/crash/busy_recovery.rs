@@ -91,7 +91,7 @@ fn recovery_spares_live_transactions_on_two_postgres_databases() {
 #[test]
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
 fn recovery_spares_live_transactions_with_a_mariadb_branch() {
-    recover_beside_live_coordinators("pg maria");
+    recover_beside_live_coordinators("maria2 maria");
 }
 
 #[test]
@@ -103,5 +103,5 @@ fn recovery_spares_live_transactions_with_a_mariadb_holder() {
 #[test]
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
 fn recovery_spares_live_transactions_with_an_sqlite_holder() {
-    recover_beside_live_coordinators("maria rusqlite pg");
+    recover_beside_live_coordinators("rusqlite maria pg");
 }

@@ -83,18 +83,18 @@ fn sqlite_then_both_servers_stay_atomic_whenever_the_process_dies() {
 
 #[test]
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
-fn both_servers_then_sqlite_stay_atomic_whenever_the_process_dies() {
-    kill_at_each_step("pg maria sqlx");
+fn postgres_then_sqlite_then_mariadb_stay_atomic_whenever_the_process_dies() {
+    kill_at_each_step("pg sqlx maria");
 }
 
 #[test]
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
-fn mariadb_then_sqlite_then_postgres_stay_atomic_whenever_the_process_dies() {
-    kill_at_each_step("maria sqlx pg");
+fn two_mariadb_databases_then_postgres_stay_atomic_whenever_the_process_dies() {
+    kill_at_each_step("maria maria2 pg");
 }
 
 #[test]
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
-fn two_servers_beside_an_unused_sqlite_stay_atomic_whenever_the_process_dies() {
-    kill_at_each_step("pg maria (sqlx)");
+fn two_mariadb_databases_beside_an_unused_sqlite_stay_atomic_whenever_the_process_dies() {
+    kill_at_each_step("maria maria2 (sqlx)");
 }

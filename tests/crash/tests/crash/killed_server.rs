@@ -180,12 +180,12 @@ fn crash_at_each_step(mut stage: Stage, shapes: &[&str]) {
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
 fn the_result_matches_the_data_whenever_postgres_dies() {
     let shapes = [
-        "pg maria",
-        "maria pg",
         "pg pg2",
+        "maria pg",
+        "pg maria",
         "pg2 pg",
         "rusqlite pg",
-        "maria sqlx pg",
+        "sqlx maria pg",
     ];
     crash_at_each_step(Stage::new("pg", ["pg2", "maria"]), &shapes);
 }
@@ -195,9 +195,9 @@ fn the_result_matches_the_data_whenever_postgres_dies() {
 fn the_result_matches_the_data_whenever_mariadb_dies() {
     let shapes = [
         "maria pg",
-        "pg maria",
-        "maria sqlx pg",
-        "rusqlite pg2 maria",
+        "maria2 maria",
+        "sqlx maria pg",
+        "rusqlite pg maria",
     ];
-    crash_at_each_step(Stage::new("maria", ["pg", "pg2"]), &shapes);
+    crash_at_each_step(Stage::new("maria", ["pg", "maria2"]), &shapes);
 }

@@ -6,13 +6,13 @@ use txn_test_servers::{Kind, shared_url};
 pub struct Shape {
     /// In the order of enlistment.
     pub used: Vec<Site>,
-    /// Registered, and so named in MariaDB's branch ids, but not used.
+    /// Registered, but not used.
     pub idle: Vec<Site>,
     _owned: Vec<Scratch>,
 }
 
 impl Shape {
-    /// `pg` and `pg2` are on PostgreSQL and `maria` on MariaDB, and come from `on_server`. `sqlx`
+    /// `pg` and `pg2` are on PostgreSQL and `maria` and `maria2` on MariaDB, and come from `on_server`. `sqlx`
     /// and `rusqlite` are SQLite files. A name in brackets is idle.
     pub fn new(names: &str, mut on_server: impl FnMut(&str, &mut Vec<Scratch>) -> Site) -> Shape {
         let (mut used, mut idle, mut owned) = (Vec::new(), Vec::new(), Vec::new());
@@ -52,7 +52,8 @@ impl Shape {
 
     pub fn holder(&self) -> &str {
         let forced = self.used.iter().find(|site| !site.engine.can_prepare());
-        &forced.unwrap_or(&self.used[0]).name
+        let mariadb = self.used.iter().find(|site| site.engine == Engine::MariaDb);
+        &forced.or(mariadb).unwrap_or(&self.used[0]).name
     }
 
     pub fn branches(&self) -> Vec<&str> {
@@ -92,7 +93,7 @@ impl Shape {
 pub fn server_of(name: &str) -> (Engine, Kind) {
     match name {
         "pg" | "pg2" => (Engine::Postgres, Kind::Postgres),
-        "maria" => (Engine::MariaDb, Kind::MySql),
+        "maria" | "maria2" => (Engine::MariaDb, Kind::MySql),
         _ => panic!("no server is called {name}"),
     }
 }

@@ -85,9 +85,17 @@ fn behind_a_balancer(vias: Vec<Via>, stops: &[Stop]) {
                 .await
                 .unwrap_err();
         } else {
+            // Nothing says what sqlx's guard had sent before its session was given up.
+            let is_unseen =
+                stop == Stop::TimeoutWithTheConnectionHeld && via.adapter != Adapter::Diesel;
+            let expected = if is_unseen {
+                ErrorKind::InDoubt
+            } else {
+                ErrorKind::TimedOut
+            };
             assert_kind(
                 &via.scope(Scope::default().timeout(limit), body).await,
-                ErrorKind::TimedOut,
+                expected,
             );
         }
 

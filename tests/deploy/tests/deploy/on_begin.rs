@@ -130,13 +130,13 @@ fn its_error_reaches_the_caller_and_dooms_the_whole_transaction() {
 
 #[test]
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
-fn hooks_stack_in_order_and_one_that_two_handles_share_runs_once() {
+fn hooks_stack_in_order_and_a_handle_that_extends_the_last_runs_only_its_own() {
     each(Via::drivers(ALL), async |via| {
         let (store, first) = counting(via).await;
         let second = first.on_begin(|| "UPDATE item SET id = id + 100 WHERE id > 100".into());
         let outcome = via.transaction(async {
-            second.insert(1).await?;
-            first.insert(2).await?;
+            first.insert(1).await?;
+            second.insert(2).await?;
             second.insert(3).await
         });
         outcome.await.unwrap();
@@ -227,10 +227,12 @@ fn sea_orm_has_hooks_and_sandboxed_handles_too() {
         })
         .await;
         assert!(store.committed().is_empty());
-        db.execute_unprepared(insert).await.unwrap();
+        db.unsandboxed().execute_unprepared(insert).await.unwrap();
         assert_eq!(store.committed(), [7]);
 
-        let failing = plain.on_begin(|_| async { Err(DbErr::Custom("no tenant".into())) });
+        let failing = plain
+            .unsandboxed()
+            .on_begin(|_| async { Err(DbErr::Custom("no tenant".into())) });
         let error = failing
             .execute_unprepared("DELETE FROM item")
             .await

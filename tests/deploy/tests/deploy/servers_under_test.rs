@@ -56,7 +56,7 @@ fn a_worker_is_refused_unless_the_handle_is_sandboxed() {
 }
 
 #[test]
-fn another_test_may_use_a_handle_that_a_sandboxed_one_opened() {
+fn another_test_may_use_a_handle_that_a_sandboxed_one_opened_if_it_says_so() {
     let (via, store) = (
         Via::these(&[Adapter::Diesel], &[Sqlite])[0],
         Store::new(Sqlite),
@@ -64,7 +64,10 @@ fn another_test_may_use_a_handle_that_a_sandboxed_one_opened() {
     let mut shared = None;
     run_test(|| shared = Some(via.block_on(Handle::open(via, &store.url, 1)))).unwrap();
     assert!(Sandbox::current().is_none());
-    via.block_on(shared.unwrap().insert(1)).unwrap();
+    let shared = shared.unwrap();
+    run_test(|| via.block_on(shared.insert(3)).unwrap()).unwrap();
+    via.block_on(shared.insert(2)).unwrap_err();
+    via.block_on(shared.unsandboxed().insert(1)).unwrap();
     assert_eq!(store.committed(), [1]);
 }
 

@@ -59,8 +59,8 @@ async fn assert_nothing_leaks(via: Via, db: &Handle) {
     });
     assert_eq!(kept.await, before, "on a kept connection");
 
-    let suppressed = Scope::new(Mode::Suppress).timeout(LONG);
-    via.scope(suppressed, db.insert(3)).await.unwrap();
+    let suppressed = async { via.scope(Scope::new(Mode::Suppress), db.insert(3)).await };
+    via.scope(timed, suppressed).await.unwrap();
     assert_eq!(
         limits(via, db).await,
         before,

@@ -77,17 +77,23 @@ fn one_database_commits_rolls_back_and_nests() {
 #[ignore = "needs MariaDB; run scripts/test"]
 fn a_handle_without_xa_sends_none_and_leaves_its_source_as_it_was() {
     each(Via::pools(&[MariaDb]), async |via| {
-        let store = Store::new(MariaDb);
-        let proxy = Proxy::start(&store.url);
+        let stores = [Store::new(MariaDb), Store::new(MariaDb)];
+        let proxy = Proxy::start(&stores[1].url);
+        let first = Handle::open(via, &stores[0].url, 1).await;
         let with_xa = Handle::open(via, &proxy.url(), 1).await;
-        let db = with_xa.without_xa();
+        let pair = Pair::with(stores, [first, with_xa.clone()]).await;
+        let (db, before) = (
+            with_xa.without_xa(),
+            proxy.sent().matches("XA START").count(),
+        );
         via.transaction(db.insert(1)).await.unwrap();
-        via.transaction(db.insert(1)).await.unwrap_err();
-        assert!(!proxy.sent().contains("XA "));
+        let second = via.transaction(async { pair.dbs[0].insert(3).await.and(db.insert(3).await) });
+        assert!(second.await.unwrap_err().to_string().contains("without XA"));
+        assert_eq!(proxy.sent().matches("XA START").count(), before);
 
-        via.transaction(with_xa.insert(2)).await.unwrap();
-        assert!(proxy.sent().contains("XA START"));
-        assert_eq!(store.committed(), [1, 2]);
+        via.transaction(pair.insert(2)).await.unwrap();
+        assert_eq!(proxy.sent().matches("XA START").count(), before + 1);
+        assert_eq!(pair.stores[1].committed(), [1, 2]);
     });
 }
 
@@ -300,6 +306,17 @@ fn it_decides_beside_a_database_that_prepares() {
             };
 
             for (id, order) in [(1, [0, 1]), (2, [1, 0])] {
+                if (other, id) == (MariaDb, 2) {
+                    // The other has begun as the holder.
+                    let refused = async {
+                        pair.dbs[1]
+                            .insert(id)
+                            .await
+                            .and(pair.dbs[0].insert(id).await)
+                    };
+                    assert_kind(&via.transaction(refused).await, ErrorKind::CannotPromote);
+                    continue;
+                }
                 // So that recovery has to find the decision.
                 proxy.cut_before(finish);
                 let outcome = via.transaction(async {

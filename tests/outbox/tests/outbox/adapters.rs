@@ -10,7 +10,7 @@ use txn_sql::Dialect;
 use crate::support::{Job, Log, NEVER, World, job};
 use crate::{claims, failures, order, relays, sandbox, sending, two_databases};
 
-/// The cases that between them send each kind of statement.
+/// The cases that between them send each kind of statement. Afterwards the pool serves only sandboxes.
 pub async fn run_sample(world: &World) {
     macro_rules! each {
         ($($case:path),*) => {$(
@@ -36,11 +36,11 @@ async fn through_each_other_adapter(dialect: Dialect) {
         let store = Store::create(dialect).await;
         let url = store.url.clone();
         let world = World::through(store, driver, &url).await;
-        run_sample(&world).await;
         if dialect != Dialect::Sqlite {
             two_databases::a_second_database_commits_with_the_message(&world, Dialect::Postgres)
                 .await;
         }
+        run_sample(&world).await;
         world.store.destroy().await;
     }
 }

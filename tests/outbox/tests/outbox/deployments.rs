@@ -132,3 +132,31 @@ async fn a_send_is_one_round_trip_and_a_lost_commit_is_applied_once() {
         world.store.destroy().await;
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs MariaDB; run scripts/test"]
+async fn it_works_where_the_default_is_not_to_autocommit() {
+    let server = Server::mariadb(&[("autocommit", "0")]);
+    for driver in Driver::all_for(Dialect::MySql) {
+        println!("through {driver:?}");
+        let store = Store::on(&server.url()).await;
+        let url = store.url.clone();
+        let world = World::through(store, driver, &url).await;
+        world.outbox.send_async(&job(0)).await.unwrap();
+        assert_eq!(world.store.messages().await, 1);
+        let aside = world.db.any_database();
+        aside
+            .run_aside("DELETE FROM txn_outbox".into())
+            .await
+            .unwrap();
+        assert_eq!(world.store.messages().await, 0);
+        crate::relays::a_commit_in_this_process_needs_no_poll(&world).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs MySQL; run scripts/test"]
+async fn it_works_on_mysql_itself() {
+    let server = Server::mysql(&[]);
+    run_sample(&World::new(Store::on(&server.url()).await).await).await;
+}

@@ -187,7 +187,10 @@ pub async fn a_parked_message_holds_up_only_its_key(world: &World) {
 async fn multiply(world: &World, count: u32, lane: &str) {
     let numbers = match world.store.dialect {
         Dialect::Postgres => format!("generate_series(1, {count}) numbers (seq)"),
-        Dialect::MySql => format!("seq_1_to_{count}"),
+        Dialect::MySql => format!(
+            "(WITH RECURSIVE n (i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i < 999) \
+             SELECT a.i * 1000 + b.i + 1 AS seq FROM n a, n b WHERE a.i * 1000 + b.i < {count}) numbers"
+        ),
         _ => format!(
             "(WITH RECURSIVE n (seq) AS (SELECT 1 UNION ALL SELECT seq + 1 FROM n LIMIT {count}) SELECT seq FROM n)"
         ),

@@ -10,6 +10,7 @@ use crate::support::{Job, Log, World, job, keyed, sorted};
 
 on_each_database![
     a_message_lasts_only_if_its_scope_commits,
+    a_call_whose_transaction_has_ended_runs_nowhere,
     any_text_arrives_as_it_was_sent,
     keys_and_names_are_compared_exactly,
     bad_input_is_refused_and_harms_nothing,
@@ -43,6 +44,19 @@ async fn a_message_lasts_only_if_its_scope_commits(world: &World) {
 
     let _relay = world.plain_relay().start().await.unwrap();
     assert_eq!(sorted(world.drained_to(0).await), [2, 3]);
+}
+
+async fn a_call_whose_transaction_has_ended_runs_nowhere(world: &World) {
+    let mut calls = None;
+    let undone = Scope::default().run_async(async {
+        calls = Some((world.outbox.send_async(&job(1)), world.outbox.discard_all()));
+        Err::<(), BoxError>("undone".into())
+    });
+    undone.await.unwrap_err();
+    let (send, discard) = calls.unwrap();
+    assert_eq!(send.await.unwrap_err().kind(), ErrorKind::Ended);
+    assert_eq!(discard.await.unwrap_err().kind(), ErrorKind::Ended);
+    assert_eq!(world.store.messages().await, 0);
 }
 
 pub async fn any_text_arrives_as_it_was_sent(world: &World) {

@@ -28,6 +28,11 @@ pub async fn a_second_database_commits_with_the_message(world: &World, other: Di
     assert_eq!(build().run_waiting().await.unwrap(), 1);
     let relay = build().start().await.unwrap();
     let both = async {
+        // SQLite cannot come after MySQL.
+        if other.dialect == Dialect::MySql {
+            world.outbox.send_async(&job(3)).await?;
+            return apply(&db, 2).await;
+        }
         apply(&db, 2).await?;
         world.outbox.send_async(&job(3)).await
     };
@@ -47,6 +52,8 @@ async fn handlers_and_senders_can_use_two_databases() {
         (Postgres, MySql),
         (MySql, Postgres),
         (Sqlite, Postgres),
+        (Sqlite, MySql),
+        (MySql, MySql),
         (Postgres, Sqlite),
     ] {
         let world = World::new(Store::create(home).await).await;
@@ -141,9 +148,10 @@ impl Pair {
     }
 }
 
-const PAIRS: [(Dialect, Dialect); 3] = [
+const PAIRS: [(Dialect, Dialect); 4] = [
     (Dialect::Sqlite, Dialect::Postgres),
-    (Dialect::Postgres, Dialect::MySql),
+    (Dialect::Postgres, Dialect::Postgres),
+    (Dialect::MySql, Dialect::MySql),
     (Dialect::MySql, Dialect::Postgres),
 ];
 

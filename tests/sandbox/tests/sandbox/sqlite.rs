@@ -13,12 +13,12 @@ async fn a_memory_database_is_copied_with_its_rows() -> sqlx::Result<()> {
     sqlx::query("INSERT INTO item VALUES (7)")
         .execute(&db)
         .await?;
-    let count = || sqlx::query_scalar::<_, i64>(COUNT).fetch_one(&db);
+    let count = async |db: &Db<_>| sqlx::query_scalar::<_, i64>(COUNT).fetch_one(db).await;
     let inside = sandbox_async(async {
         sqlx::query(INSERT).execute(&db).await?;
-        count().await
+        count(&db).await
     });
-    assert_eq!((inside.await?, count().await?), (2, 1));
+    assert_eq!((inside.await?, count(&db.unsandboxed()).await?), (2, 1));
     Ok(())
 }
 

@@ -22,8 +22,9 @@ pub(super) struct Sandbox {
 
 impl Sandbox {
     pub(super) fn new() -> Sandbox {
-        let directory =
-            tempfile::TempDir::with_prefix("txn-server-").expect("a temporary directory");
+        let parent = env::var_os("TXN_SERVER_TMPDIR").map_or_else(env::temp_dir, PathBuf::from);
+        let directory = tempfile::TempDir::with_prefix_in("txn-server-", parent)
+            .expect("a temporary directory");
         let is_root = fs::metadata(&directory).unwrap().uid() == 0;
         let janitor = Command::new("sh")
             .args(["-c", include_str!("janitor.sh"), "janitor"])

@@ -251,7 +251,7 @@ async fn a_commit_that_gets_no_answer_ends_in_doubt_after_the_timeout<DB: Subjec
 fn a_commit_that_mysql_has_stopped_answering_ends_in_doubt_with_no_timeout() {
     run(async {
         let (fixture, proxy) = proxied::<sqlx::MySql>().await;
-        proxy.mute_after("XA COMMIT");
+        proxy.mute_after("COMMIT AND");
         let result = Scope::default().run_async(fixture.insert(1)).await;
         assert_eq!(kind(result), ErrorKind::InDoubt);
         fixture.assert_pool_is_clean().await;

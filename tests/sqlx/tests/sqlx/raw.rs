@@ -3,7 +3,6 @@
 use futures::TryStreamExt;
 use sqlx::{Acquire, AssertSqlSafe, Connection, Executor, MySql, Postgres, Result};
 use txn_core::{ErrorKind, Mode, Scope, transactional};
-use txn_test_servers::Kind;
 
 use crate::fixture::*;
 
@@ -73,19 +72,12 @@ async fn a_raw_commit_is_refused_or_reported_but_never_called_a_rollback<DB: Sub
         let root = Scope::default().run_async(async {
             fixture.insert(1).await?;
             let sent = raw(&fixture, "COMMIT").await;
-            assert_eq!(sent.is_ok(), DB::SERVER == Some(Kind::Postgres));
+            assert_eq!(sent.is_ok(), DB::SERVER.is_some());
             if returns_ok { Ok(()) } else { refusal() }
         });
         let (result, committed) = (root.await, fixture.committed().await);
         match DB::SERVER {
-            Some(Kind::Postgres) => {
-                assert_eq!((kind(result), committed), (ErrorKind::InDoubt, vec![1]))
-            }
-            // The server refused only that statement.
-            Some(Kind::MySql) => assert_eq!(
-                (result.is_ok(), committed.len()),
-                (returns_ok, returns_ok.into())
-            ),
+            Some(_) => assert_eq!((kind(result), committed), (ErrorKind::InDoubt, vec![1])),
             None => assert_eq!((result.is_ok(), committed.len()), (false, 0)),
         }
         fixture.assert_pool_is_clean().await;
@@ -302,10 +294,9 @@ fn nothing_autocommits_after_a_deadlock_on_the_raw_connection() {
             connection
                 .execute("INSERT INTO item VALUES (3)")
                 .await
-                .unwrap_err();
-            Ok(())
+                .map(drop)
         });
-        assert_eq!(kind(root.await), ErrorKind::Aborted);
+        assert!(failure(root.await).is_retryable());
         rival.rollback().await.unwrap();
         assert_eq!(fixture.committed().await, NOTHING);
         fixture.assert_pool_is_clean().await;
@@ -369,13 +360,12 @@ fn a_raw_commit_is_in_doubt_even_if_the_borrowers_next_transaction_fails() {
 
 #[test]
 #[ignore = "needs MariaDB; run scripts/test"]
-fn a_refused_rollback_that_the_borrower_ignores_commits_nothing() {
+fn a_rollback_that_the_borrower_hides_commits_nothing() {
     run(async {
         let fixture = Fixture::<MySql>::new(1).await;
         let root = Scope::default().run_async(async {
             fixture.insert(1).await?;
-            raw(&fixture, "ROLLBACK").await.unwrap_err();
-            Ok(())
+            raw(&fixture, "ROLLBACK; INSERT INTO item VALUES (2)").await
         });
         assert_eq!(kind(root.await), ErrorKind::Aborted);
         assert_eq!(fixture.committed().await, NOTHING);

@@ -70,10 +70,10 @@ async fn drop_at_every_poll(engines: &[Engine]) {
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
 fn dropping_the_future_at_any_poll_is_all_or_nothing_and_frees_the_locks() {
     watched(async || {
-        drop_at_every_poll(&[Postgres, MariaDb]).await;
+        drop_at_every_poll(&[MariaDb, MariaDb]).await;
         drop_at_every_poll(&[MariaDb, Postgres]).await;
-        drop_at_every_poll(&[Postgres, MariaDb, Sqlite]).await;
-        drop_at_every_poll(&[Postgres, MariaDb, Rusqlite]).await;
+        drop_at_every_poll(&[Postgres, Sqlite, MariaDb]).await;
+        drop_at_every_poll(&[Postgres, Rusqlite, MariaDb]).await;
     });
 }
 

@@ -54,6 +54,17 @@ fn all_or_nothing_in_every_order(engines: &'static [Engine]) {
         for (order, item) in orders.iter().zip((0..).step_by(10)) {
             let dbs: Vec<_> = order.iter().map(|&index| &world.dbs[index]).collect();
 
+            let first =
+                |kinds: &[Engine]| order.iter().position(|&it| kinds.contains(&engines[it]));
+            if first(&[MariaDb]).is_some_and(|it| Some(it) < first(&[Sqlite, Rusqlite])) {
+                assert_fails(
+                    add(&dbs, item, true).await,
+                    ErrorKind::CannotPromote,
+                    " first",
+                );
+                world.assert_everywhere(&kept);
+                continue;
+            }
             add(&dbs, item, false).await.unwrap_err();
             scope
                 .run_async(add_raw(&dbs, item, false))
@@ -113,20 +124,24 @@ combinations! {
 
 #[test]
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
-fn the_holder_is_the_one_that_cannot_prepare_or_else_the_first_written() {
+fn the_holder_is_the_one_that_cannot_prepare_or_else_the_first_mysql_or_else_the_first_written() {
     watched(async || {
-        let world = World::new(&[Postgres, MariaDb, Sqlite]).await;
-        let cases: [(&[usize], &str); 3] = [
+        let world = World::new(&[Postgres, MariaDb, Sqlite, Postgres]).await;
+        let cases: [(&[usize], &str); 4] = [
+            (
+                &[3, 0],
+                "DecisionRecorded d,Prepared a,Decided d,Committed a",
+            ),
             (
                 &[0, 1],
-                "DecisionRecorded a,Prepared b,Decided a,Committed b",
+                "DecisionRecorded b,Prepared a,Decided b,Committed a",
             ),
             (
                 &[1, 0],
                 "DecisionRecorded b,Prepared a,Decided b,Committed a",
             ),
             (
-                &[0, 1, 2],
+                &[0, 2, 1],
                 "DecisionRecorded c,Prepared a,Prepared b,Decided c,Committed a,Committed b",
             ),
         ];
@@ -143,7 +158,7 @@ fn the_holder_is_the_one_that_cannot_prepare_or_else_the_first_written() {
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
 fn a_panic_rolls_every_database_back() {
     watched(async || {
-        let world = std::sync::Arc::new(World::new(&[Postgres, MariaDb, Sqlite]).await);
+        let world = std::sync::Arc::new(World::new(&[Postgres, Sqlite, MariaDb]).await);
         let shared = world.clone();
         let panicking = tokio::spawn(Scope::default().run_async(async move {
             shared.add_everywhere(1).await?;
@@ -161,7 +176,7 @@ fn a_panic_rolls_every_database_back() {
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
 fn a_deferred_constraint_on_the_holder_or_a_branch_rolls_all_back() {
     watched(async || {
-        let world = World::new(&[Postgres, MariaDb, Postgres]).await;
+        let world = World::new(&[Postgres, Postgres, Postgres]).await;
         for index in [0, 2] {
             world.stores[index].run("CREATE TABLE once (n INT UNIQUE INITIALLY DEFERRED)");
             let outcome = Scope::default().run_async(async {

@@ -11,7 +11,7 @@ const READ: &str = "SELECT count(*) FROM item";
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
 fn an_unpromoted_transaction_commits_in_one_phase_and_logs_nothing() {
     watched(async || {
-        for (engine, ending) in [(Postgres, "COMMIT"), (MariaDb, "ONE PHASE")] {
+        for (engine, ending) in [(Postgres, "COMMIT"), (MariaDb, "COMMIT AND")] {
             let (world, network) = World::proxied(&[engine, Sqlite], 0).await;
             let before = network.sent().len();
 
@@ -23,6 +23,7 @@ fn an_unpromoted_transaction_commits_in_one_phase_and_logs_nothing() {
             assert!(sent.contains(ending), "{sent}");
             for text in [
                 "PREPARE",
+                "XA ",
                 "txn_decision",
                 "lock_timeout",
                 "lock_wait",
@@ -147,7 +148,7 @@ fn a_write_to_a_foreign_table_aborts_however_it_was_sent() {
 
 #[test]
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
-fn mariadb_is_prepared_after_a_read_unless_the_transaction_is_read_only() {
+fn a_mariadb_branch_is_prepared_after_a_read_unless_the_transaction_is_read_only() {
     watched(async || {
         let (world, network) = World::proxied(&[Postgres, MariaDb, Sqlite], 1).await;
         let reads = Scope::default().read_only().run_async(async {
@@ -161,12 +162,12 @@ fn mariadb_is_prepared_after_a_read_unless_the_transaction_is_read_only() {
         assert_eq!(world.decision_count(), 0);
 
         let writes_elsewhere = Scope::default().run_async(async {
-            world.dbs[0].add(1).await?;
+            world.dbs[2].add(1).await?;
             world.dbs[1].run(READ).await
         });
         writes_elsewhere.await.unwrap();
         assert!(network.sent().contains("XA PREPARE"));
-        assert_eq!(world.stores[0].items(), [1]);
+        assert_eq!(world.stores[2].items(), [1]);
         world.settle();
     });
 }

@@ -87,7 +87,9 @@ fn what_is_written_today_has_the_form_of_version_1() {
         let before = now();
 
         let outcome = Scope::default().run_async(async {
-            world.add_everywhere(1).await?;
+            for index in [2, 0, 1] {
+                world.dbs[index].add(1).await?;
+            }
             let look = move || {
                 sender
                     .send([stores[0].prepared(), stores[1].prepared()])
@@ -112,7 +114,7 @@ fn what_is_written_today_has_the_form_of_version_1() {
         );
         let branches = [
             [format!("'{global}.a.c'")],
-            [format!("'{global}','b.c+a',{format_id}")],
+            [format!("'{global}','b.c',{format_id}")],
         ];
         assert_eq!(seen.try_recv().unwrap(), branches);
     });

@@ -244,7 +244,7 @@ fn the_limit_covers_a_statement_that_was_running_at_the_promotion() {
             (Postgres, "lock_timeout = 0"),
             (MariaDb, "innodb_lock_wait_timeout = 9999"),
         ] {
-            let world = World::with(&[engine, Sqlite], |it| it.lock_wait_limit(SHORT)).await;
+            let world = World::with(&[engine, Postgres], |it| it.lock_wait_limit(SHORT)).await;
             world.commit(1).await.unwrap();
             let mut rival = Plain::open(&world.stores[0].url);
             rival.run(&format!("BEGIN;{BUMP}"));

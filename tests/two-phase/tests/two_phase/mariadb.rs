@@ -131,8 +131,8 @@ fn a_locked_marker_keeps_its_decision_though_no_branch_is_listed() {
     });
 }
 
-/// A transaction whose holder has prepared, as it does on the way to its commit if the server has
-/// a binary log. Gives the holder's place, its quoted id and its connection.
+/// A transaction whose holder has prepared, as an earlier release's did on the way to its commit if
+/// the server had a binary log. Gives the holder's place, its quoted id and its connection.
 fn with_prepared_holder(world: &World) -> (usize, String, Plain) {
     let place = |engine| world.stores.iter().position(|it| it.engine == engine);
     let (holder, follower) = (place(MariaDb).unwrap(), place(Postgres).unwrap());

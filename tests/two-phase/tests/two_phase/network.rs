@@ -8,7 +8,12 @@ use txn_core::{ErrorKind, Scope};
 use crate::support::Engine::{self, MariaDb, Postgres, Sqlite};
 use crate::support::{World, assert_fails, eventually, failure, standings, watched};
 
-const PAIRS: [[Engine; 2]; 2] = [[Postgres, MariaDb], [MariaDb, Postgres]];
+/// Each a holder and a branch.
+const PAIRS: [[Engine; 2]; 3] = [
+    [Postgres, Postgres],
+    [MariaDb, Postgres],
+    [MariaDb, MariaDb],
+];
 
 #[test]
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
@@ -131,6 +136,8 @@ fn a_holder_that_cannot_be_asked_gives_in_doubt_and_recovery_follows_it() {
             in_doubt_until_the_holder_is_back(PAIRS[0], false),
             in_doubt_until_the_holder_is_back(PAIRS[1], true),
             in_doubt_until_the_holder_is_back(PAIRS[1], false),
+            in_doubt_until_the_holder_is_back(PAIRS[2], true),
+            in_doubt_until_the_holder_is_back(PAIRS[2], false),
         );
     });
 }

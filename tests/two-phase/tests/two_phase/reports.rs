@@ -64,7 +64,7 @@ fn a_lasting_problem_is_reported_once_and_not_at_every_pass() {
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
 fn start_warns_of_a_mariadb_that_does_not_sync_every_commit() {
     assert_reported_once(&["set `innodb_flush_log_at_trx_commit = 1`"], async || {
-        let server = Server::start(Kind::MySql);
+        let server = Server::start_with(Kind::MySql, &[("sync_binlog", "1")]);
         for setting in [1, 2] {
             Plain::open(&server.url()).run(&format!(
                 "SET GLOBAL innodb_flush_log_at_trx_commit = {setting}"

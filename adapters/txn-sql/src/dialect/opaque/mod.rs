@@ -5,5 +5,5 @@ mod mysql_errors;
 mod queries;
 
 pub use self::address::address;
-pub use self::mysql_errors::{MYSQL_IN_ENGLISH, mysql_error};
+pub use self::mysql_errors::{MYSQL_SET_UP, mysql_error};
 pub use self::queries::{is_recurring, may_give_several_results, postgres_text};

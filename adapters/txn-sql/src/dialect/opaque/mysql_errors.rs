@@ -2,14 +2,22 @@
 
 use crate::support::SqlError;
 
-/// Run it once on each connection, since [`mysql_error`] tells some errors apart by their words.
-pub const MYSQL_IN_ENGLISH: &str = "SET lc_messages = 'en_US'";
+/// Run it once on each connection, since [`mysql_error`] tells some errors apart by their words,
+/// and a server's default may be not to autocommit.
+pub const MYSQL_SET_UP: &str = "SET lc_messages = 'en_US', autocommit = 1";
 
 /// These are the errors that matter to a transaction, each with its
 /// SQLSTATE and, where that is shared, some words of its message.
-const NUMBERS: [(&str, &str, u32); 26] = [
+const NUMBERS: &[(&str, &str, u32)] = &[
     ("40001", "lock wait timeout", 1205),
     ("40001", "", 1213),
+    ("40000", "plugin instructed the server", 3101),
+    ("HY000", "plugin instructed the server", 3101),
+    ("22003", "bigint unsigned value is out of range", 1690),
+    ("25006", "", 1792),
+    ("HY000", "running in read-only mode", 1836),
+    ("HY000", "needs to be re-prepared", 1615),
+    ("HY000", "unknown prepared statement handler", 1243),
     ("XA100", "", 1402),
     ("XA102", "", 1614),
     ("XA106", "", 1613),
@@ -40,7 +48,7 @@ const NUMBERS: [(&str, &str, u32); 26] = [
     ("HY000", "disconnected by the server", 4031),
 ];
 
-/// Describes a server's error by its SQLSTATE and its [English](MYSQL_IN_ENGLISH) message. One that
+/// Describes a server's error by its SQLSTATE and its [English](MYSQL_SET_UP) message. One that
 /// is not recognised gets no code, which leaves a commit in doubt.
 pub fn mysql_error(sqlstate: &str, message: &str) -> SqlError {
     let lower = message.to_lowercase();

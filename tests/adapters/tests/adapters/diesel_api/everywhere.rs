@@ -220,7 +220,7 @@ macro_rules! everywhere {
                 required(|| own(1).or_else(|_| own(2))).unwrap();
                 assert_eq!(ids!(db), [1, 2]);
             });
-            assert_eq!(ids!(db), [0; 0]);
+            assert_eq!(ids!(db.unsandboxed()), [0; 0]);
         }
     };
 }

@@ -8,7 +8,7 @@ use diesel::pg::PgRowByRowLoadingMode;
 use diesel::prelude::*;
 use txn_core::{ErrorKind, Mode, Scope, Transaction, transactional};
 use txn_diesel::Db;
-use txn_test_servers::{Kind, Proxy, Server};
+use txn_test_servers::Proxy;
 
 use super::support::*;
 
@@ -210,7 +210,7 @@ fn a_rollback_after_a_procedures_first_result_is_not_missed() {
                      BEGIN INSERT INTO account VALUES (1, 0); SELECT 'failed'; ROLLBACK; END";
     db.connection().unwrap().batch_execute(procedure).unwrap();
     let call = || diesel::sql_query("CALL work()").execute(&mut db.connection()?);
-    assert_eq!(kind(required(call)), ErrorKind::Aborted);
+    assert_eq!(kind(required(call)), ErrorKind::InDoubt);
     assert_eq!(ids!(db), [0; 0]);
 }
 
@@ -221,28 +221,8 @@ fn a_commit_that_mysql_has_stopped_answering_ends_in_doubt() {
     let outside = site.open::<MysqlConnection>();
     let proxy = Proxy::start(&site.url);
     let db = Db::<MysqlConnection>::open(&proxy.url()).unwrap();
-    proxy.mute_after("XA COMMIT");
+    proxy.mute_after("COMMIT AND");
     let result = required(|| add!(&mut db.connection()?, 1));
     assert_eq!(kind(result), ErrorKind::InDoubt);
     assert_eq!(ids!(outside), [1]);
-}
-
-#[test]
-#[ignore = "needs MariaDB; run scripts/test"]
-fn each_handle_on_a_used_pool_learns_of_the_binary_log() {
-    let server = Server::start_with(Kind::MySql, &[("log_bin", "log"), ("server_id", "77")]);
-    let proxy = Proxy::start(&server.url());
-    let manager = diesel::r2d2::ConnectionManager::<MysqlConnection>::new(proxy.url());
-    let pool = diesel::r2d2::Pool::builder()
-        .max_size(1)
-        .build(manager)
-        .unwrap();
-    pool.get().unwrap().batch_execute(SCHEMA).unwrap();
-    for id in 1..=3 {
-        let db = Db::new(pool.clone(), &proxy.url()).unwrap();
-        required(|| add!(&mut db.connection()?, id)).unwrap();
-    }
-    let sent = proxy.sent();
-    let prepares = sent.split(';').filter(|it| it.starts_with("XA PREPARE"));
-    assert_eq!(prepares.filter(|it| it.contains("','77.")).count(), 3);
 }

@@ -30,8 +30,8 @@ macro_rules! recovers {
                     false => proxy.cut_after("PREPARE "),
                 }
                 let result = required(|| {
-                    add!(&mut db.connection()?, id)?;
-                    add!(&mut holder.connection()?, id)
+                    add!(&mut holder.connection()?, id)?;
+                    add!(&mut db.connection()?, id)
                 });
                 assert_eq!(result.is_ok(), commits, "{result:?}");
                 let started = Instant::now();

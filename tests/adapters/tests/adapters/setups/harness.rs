@@ -50,6 +50,7 @@ pub fn run(setup: Setup, servers: &[(Kind, Server)], tests: &[Test]) -> Run {
         .envs(
             servers
                 .iter()
+                .rev()
                 .map(|(kind, server)| (kind.variable(), server.url())),
         )
         // What a case prints would come between its name and its result.
@@ -57,6 +58,9 @@ pub fn run(setup: Setup, servers: &[(Kind, Server)], tests: &[Test]) -> Run {
         .output()
         .unwrap();
     let output = String::from_utf8_lossy(&[ended.stdout, ended.stderr].concat()).into_owned();
+    if let (Setup::Replicated, [(_, primary), (_, replica)]) = (setup, servers) {
+        replica.catch_up_with(primary);
+    }
     let has_passed = |test: &&Test| output.contains(&format!("test {} ... ok\n", test.name));
     Run {
         succeeded: ended.status.success(),

@@ -8,7 +8,7 @@ mod ruled_out;
 
 use std::env;
 
-use txn_test_servers::{Kind, Server};
+use txn_test_servers::Kind;
 
 use self::ruled_out::RULED_OUT;
 use crate::fixtures::Setup;
@@ -30,21 +30,6 @@ const SAMPLE: &[&str] = &[
     "two_phase::as_a_branch_left_prepared_it_is_finished_by_recovery",
 ];
 
-fn start(setup: Setup, kind: Kind) -> Server {
-    match setup {
-        Setup::Galera => Server::galera(),
-        // A case creates a function that writes, which a binary log forbids by default.
-        Setup::BinaryLog => Server::start_with(
-            kind,
-            &[
-                ("log_bin", "binlog"),
-                ("log_bin_trust_function_creators", "ON"),
-            ],
-        ),
-        Setup::PgBouncer | Setup::Restricted | Setup::WithoutXa => Server::start(kind),
-    }
-}
-
 fn check(setup: Setup) {
     let filter = env::var("TXN_SETUP_CASES").ok();
     let mut tests = harness::conformance_tests(setup.kinds());
@@ -62,8 +47,7 @@ fn check(setup: Setup) {
     });
     assert!(!tests.is_empty(), "no case is left to run");
 
-    let servers = setup.kinds().iter().map(|&kind| (kind, start(setup, kind)));
-    let run = harness::run(setup, &Vec::from_iter(servers), &tests);
+    let run = harness::run(setup, &setup.start(), &tests);
     let (passed, failed, ruled_out) = (run.passed, tests.len() - run.passed, chosen - tests.len());
     println!("{name}: {passed} passed, {failed} failed, {ruled_out} ruled out");
     assert!(run.succeeded && failed == 0, "{}", run.output);
@@ -89,8 +73,14 @@ fn the_suite_passes_on_galera() {
 
 #[test]
 #[ignore = "needs MariaDB; run scripts/test"]
-fn the_suite_passes_with_a_binary_log() {
-    check(Setup::BinaryLog);
+fn the_suite_passes_with_a_binary_log_and_a_replica() {
+    check(Setup::Replicated);
+}
+
+#[test]
+#[ignore = "needs MySQL; run scripts/test"]
+fn the_suite_passes_on_mysql_itself() {
+    check(Setup::MySqlItself);
 }
 
 #[test]

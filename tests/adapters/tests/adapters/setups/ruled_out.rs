@@ -41,15 +41,6 @@ pub const RULED_OUT: &[Rule] = &[
             "sandbox_limits::one_transaction_on_two_pools_of_one_database_fails_the_test",
         ],
     },
-    Rule {
-        setups: &[Setup::Galera, Setup::WithoutXa],
-        reason: "only in XA does the server refuse a procedure's `ROLLBACK`, or say why it rolled back",
-        cases: &[
-            "procedures::a_deadlock_that_a_procedure_swallows_is_a_conflict",
-            "procedures::a_procedure_that_tries_to_roll_back_never_has_its_work_committed",
-            "procedures::a_rollback_that_a_procedure_hides_still_keeps_its_work_out",
-        ],
-    },
 ];
 
 pub fn reason(setup: Setup, case: &str) -> Option<&'static str> {

@@ -1,9 +1,13 @@
 //! A handle of any adapter, on any database.
 
+use std::any::Any;
 use std::time::Duration;
 
+use diesel::QueryableByName;
+use diesel::backend::Backend;
 use diesel::connection::{CacheSize, SimpleConnection};
-use diesel::{QueryableByName, RunQueryDsl};
+use diesel::query_builder::{AstPass, QueryFragment, QueryId};
+use diesel_async::{AsyncMysqlConnection, AsyncPgConnection, SimpleAsyncConnection};
 use sqlx::pool::PoolOptions;
 use sqlx::{AssertSqlSafe, Executor, MySql, Postgres, Row, Sqlite};
 use txn_core::two_phase::{Recoverable, Registration};
@@ -20,14 +24,17 @@ pub enum Handle {
     #[cfg(feature = "diesel-servers")]
     DieselMariaDb(txn_diesel::Db<diesel::MysqlConnection>),
     DieselSqlite(txn_diesel::Db<diesel::SqliteConnection>),
+    DieselAsyncPostgres(txn_diesel_async::Db<AsyncPgConnection>),
+    DieselAsyncMariaDb(txn_diesel_async::Db<AsyncMysqlConnection>),
+    TokioPostgres(txn_tokio_postgres::Db),
 }
 
 /// Spares each method a match, and the bounds that generic queries take.
 macro_rules! dispatch {
     ($handle:expr, $db:ident => $both:expr) => {
-        dispatch!($handle, $db => $both, $both)
+        dispatch!($handle, $db => $both, $both, $both, $both)
     };
-    ($handle:expr, $db:ident => $sqlx:expr, $diesel:expr) => {
+    ($handle:expr, $db:ident => $sqlx:expr, $diesel:expr, $diesel_async:expr, $tokio_postgres:expr) => {
         match $handle {
             Handle::SqlxPostgres($db) => $sqlx,
             Handle::SqlxMariaDb($db) => $sqlx,
@@ -37,6 +44,9 @@ macro_rules! dispatch {
             #[cfg(feature = "diesel-servers")]
             Handle::DieselMariaDb($db) => $diesel,
             Handle::DieselSqlite($db) => $diesel,
+            Handle::DieselAsyncPostgres($db) => $diesel_async,
+            Handle::DieselAsyncMariaDb($db) => $diesel_async,
+            Handle::TokioPostgres($db) => $tokio_postgres,
         }
     };
 }
@@ -59,6 +69,25 @@ from!(DieselPostgres, txn_diesel::Db<diesel::PgConnection>);
 #[cfg(feature = "diesel-servers")]
 from!(DieselMariaDb, txn_diesel::Db<diesel::MysqlConnection>);
 from!(DieselSqlite, txn_diesel::Db<diesel::SqliteConnection>);
+from!(DieselAsyncPostgres, txn_diesel_async::Db<AsyncPgConnection>);
+from!(
+    DieselAsyncMariaDb,
+    txn_diesel_async::Db<AsyncMysqlConnection>
+);
+from!(TokioPostgres, txn_tokio_postgres::Db);
+
+macro_rules! diesel_async {
+    ($connection:ty, $url:expr, $settings:expr) => {{
+        use diesel_async::pooled_connection::{AsyncDieselConnectionManager, deadpool::Pool};
+        assert!(
+            $settings.on_connect.is_none(),
+            "that is for sqlx and Diesel"
+        );
+        let manager = AsyncDieselConnectionManager::<$connection>::new($url);
+        let pool = Pool::builder(manager).max_size($settings.size as usize);
+        txn_diesel_async::Db::<$connection>::new(pool.build().unwrap(), $url).into()
+    }};
+}
 
 #[derive(Clone)]
 pub struct Settings {
@@ -66,6 +95,8 @@ pub struct Settings {
     pub on_connect: Option<String>,
     /// For sqlx only.
     pub idle_timeout: Option<Duration>,
+    /// For Diesel only. PgBouncer may not follow named statements.
+    pub caches_statements: bool,
 }
 
 impl Settings {
@@ -74,6 +105,7 @@ impl Settings {
             size,
             on_connect: None,
             idle_timeout: None,
+            caches_statements: false,
         }
     }
 
@@ -96,6 +128,19 @@ impl Handle {
 
     pub async fn open_with(via: Via, url: &str, settings: Settings) -> Handle {
         match (via.is_blocking(), via.engine) {
+            _ if via.adapter == Adapter::TokioPostgres => tokio_postgres(url, settings).into(),
+            (_, Engine::Postgres) if via.adapter == Adapter::DieselAsync => {
+                diesel_async!(AsyncPgConnection, url, settings)
+            }
+            _ if via.adapter == Adapter::DieselAsync => {
+                // Left to itself, the driver would go around a proxy to the server's socket.
+                let address = url.split('?').next().unwrap();
+                diesel_async!(
+                    AsyncMysqlConnection,
+                    &format!("{address}?prefer_socket=false"),
+                    settings
+                )
+            }
             (false, Engine::Postgres) => Handle::SqlxPostgres(sqlx(via, url, settings).await),
             (false, Engine::MariaDb) => Handle::SqlxMariaDb(sqlx(via, url, settings).await),
             (false, Engine::Sqlite) => Handle::SqlxSqlite(sqlx(via, url, settings).await),
@@ -127,7 +172,15 @@ impl Handle {
                 let sql = AssertSqlSafe(sql());
                 async move { db.execute(sql).await.map(drop) }
             }).into(),
-            db.on_begin(move |db| db.connection()?.batch_execute(&sql())).into()
+            db.on_begin(move |db| db.connection()?.batch_execute(&sql())).into(),
+            db.on_begin(move |db| {
+                let sql = sql();
+                async move { db.connection().await?.batch_execute(&sql).await }
+            }).into(),
+            db.on_begin(move |db| {
+                let sql = sql();
+                async move { db.batch_execute(&sql).await }
+            }).into()
         )
     }
 
@@ -135,39 +188,64 @@ impl Handle {
         dispatch!(self, db => db.sandboxed().into())
     }
 
+    pub fn unsandboxed(&self) -> Handle {
+        dispatch!(self, db => db.unsandboxed().into())
+    }
+
+    pub fn with_replica(&self, replica: &Handle) -> Handle {
+        dispatch!(self, db => {
+            let replica = dispatch!(replica, it => it as &dyn Any);
+            db.with_replica(replica.downcast_ref().unwrap()).into()
+        })
+    }
+
     pub async fn run(&self, sql: &str) -> Outcome {
         dispatch!(self, db =>
             sqlx::raw_sql(AssertSqlSafe(sql)).execute(db).await.map(drop)?,
-            db.connection()?.batch_execute(sql)?
+            db.connection()?.batch_execute(sql)?,
+            db.connection().await?.batch_execute(sql).await?,
+            db.batch_execute(sql).await?
+        );
+        Ok(())
+    }
+
+    /// Runs `sql` as a statement that stays prepared, where the handle keeps any.
+    pub async fn run_prepared(&self, sql: &'static str) -> Outcome {
+        dispatch!(self, db =>
+            sqlx::query(sql).execute(db).await.map(drop)?,
+            diesel::RunQueryDsl::execute(Cached(sql), &mut db.connection()?).map(drop)?,
+            diesel_async::RunQueryDsl::execute(Cached(sql), &mut db.connection().await?).await.map(drop)?,
+            db.execute(sql, &[]).await.map(drop)?
         );
         Ok(())
     }
 
     /// Sends `sql` on the driver's own connection, where txn cannot refuse it.
     pub async fn run_raw(&self, sql: &str) -> Outcome {
-        dispatch!(self, db =>
-            {
-                let mut connection = db.connection().await?;
-                sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut *connection).await?;
-            },
-            (*db.connection()?).batch_execute(sql)?
-        );
-        Ok(())
+        self.borrow(&[sql], |result| result).await
     }
 
     /// Sends every one of `statements` during one loan of the raw connection.
-    pub async fn run_raw_ignoring_errors(&self, statements: &[&'static str]) -> Outcome {
-        dispatch!(self, db => {
-            let mut connection = db.connection().await?;
-            for &sql in statements {
-                let _ignored = sqlx::raw_sql(sql).execute(&mut *connection).await;
-            }
-        }, {
-            let mut connection = db.connection()?;
-            for sql in statements {
-                let _ignored = (*connection).batch_execute(sql);
-            }
-        });
+    pub async fn run_raw_ignoring_errors(&self, statements: &[&str]) -> Outcome {
+        self.borrow(statements, |_| Ok(())).await
+    }
+
+    async fn borrow(&self, statements: &[&str], judge: fn(Outcome) -> Outcome) -> Outcome {
+        macro_rules! send_each {
+            ($guard:ident = $take:expr, $sql:ident => $send:expr) => {{
+                #[allow(unused_mut)]
+                let mut $guard = $take?;
+                for &$sql in statements {
+                    judge($send.map(drop).map_err(Into::into))?;
+                }
+            }};
+        }
+        dispatch!(self, db =>
+            send_each!(it = db.connection().await, sql => sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut *it).await),
+            send_each!(it = db.connection(), sql => (*it).batch_execute(sql)),
+            send_each!(it = db.raw_connection().await, sql => (*it).batch_execute(sql).await),
+            send_each!(it = db.connection().await, sql => it.batch_execute(sql).await)
+        );
         Ok(())
     }
 
@@ -175,7 +253,9 @@ impl Handle {
     pub async fn holding_the_connection(&self, work: impl FnOnce()) -> Outcome {
         dispatch!(self, db =>
             db.connection().await.map(|_guard| work())?,
-            db.connection().map(|_guard| work())?
+            db.connection().map(|_guard| work())?,
+            db.raw_connection().await.map(|_guard| work())?,
+            db.connection().await.map(|_guard| work())?
         );
         Ok(())
     }
@@ -188,15 +268,37 @@ impl Handle {
         let sql = format!("SELECT CONCAT(({expression}), '') AS value");
         Ok(dispatch!(self, db =>
             sqlx::raw_sql(AssertSqlSafe(sql)).fetch_all(db).await?[0].try_get_unchecked(0)?,
-            diesel::sql_query(sql).get_result::<Value>(&mut db.connection()?)?.value
+            diesel::RunQueryDsl::get_result::<Value>(diesel::sql_query(sql), &mut db.connection()?)?.value,
+            {
+                let mut guard = db.connection().await?;
+                diesel_async::RunQueryDsl::get_result::<Value>(diesel::sql_query(sql), &mut guard).await?.value
+            },
+            db.query_one(&sql, &[]).await?.get(0)
         ))
     }
 
-    /// Closes an sqlx pool. An r2d2 pool closes when its last handle is dropped.
+    /// Closes an sqlx pool. The others close when their last handle is dropped.
     pub async fn close_pool(&self) {
-        dispatch!(self, _db => _db.pool().close().await, ());
+        dispatch!(self, _db => _db.pool().close().await, (), (), ());
     }
 }
+
+/// Text that Diesel keeps prepared, as it does the queries of its DSL.
+struct Cached(&'static str);
+
+impl<DB: Backend> QueryFragment<DB> for Cached {
+    fn walk_ast<'b>(&'b self, mut pass: AstPass<'_, 'b, DB>) -> diesel::QueryResult<()> {
+        pass.push_sql(self.0);
+        Ok(())
+    }
+}
+
+impl QueryId for Cached {
+    type QueryId = ();
+    const HAS_STATIC_QUERY_ID: bool = false;
+}
+
+impl diesel::query_dsl::RunQueryDslSupport for Cached {}
 
 impl Recoverable for Handle {
     fn registration(&self) -> Registration {
@@ -228,9 +330,18 @@ where
 fn diesel<C: txn_diesel::DbConnection>(url: &str, settings: Settings) -> txn_diesel::Db<C> {
     let builder = txn_diesel::Db::builder().pool_size(settings.size);
     let builder = builder.on_connect(move |connection: &mut C| {
-        // PgBouncer may not follow named statements.
-        connection.set_prepared_statement_cache_size(CacheSize::Disabled);
+        if !settings.caches_statements {
+            connection.set_prepared_statement_cache_size(CacheSize::Disabled);
+        }
         (settings.on_connect.iter()).try_for_each(|sql| connection.batch_execute(sql))
     });
     builder.open(url).unwrap()
+}
+
+fn tokio_postgres(url: &str, settings: Settings) -> txn_tokio_postgres::Db {
+    assert!(settings.on_connect.is_none(), "that is for sqlx and Diesel");
+    let tls = txn_tokio_postgres::tokio_postgres::NoTls;
+    let manager = deadpool_postgres::Manager::new(url.parse().unwrap(), tls);
+    let pool = deadpool_postgres::Pool::builder(manager).max_size(settings.size as usize);
+    txn_tokio_postgres::Db::new(pool.build().unwrap())
 }

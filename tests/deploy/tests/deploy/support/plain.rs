@@ -32,6 +32,15 @@ impl Plain {
 
     /// The first column of every row, with null as an empty text.
     pub fn try_run(&self, sql: &str) -> sqlx::Result<Vec<String>> {
+        self.try_column(sql, 0)
+    }
+
+    #[track_caller]
+    pub fn column(&self, sql: &str, column: usize) -> Vec<String> {
+        self.try_column(sql, column).unwrap()
+    }
+
+    fn try_column(&self, sql: &str, column: usize) -> sqlx::Result<Vec<String>> {
         let (raw, sql) = (Arc::clone(&self.0), sql.to_owned());
         macro_rules! texts {
             ($connection:expr) => {{
@@ -40,7 +49,7 @@ impl Plain {
                     .await?;
                 let texts = rows
                     .iter()
-                    .map(|row| row.try_get_unchecked::<Option<String>, _>(0));
+                    .map(|row| row.try_get_unchecked::<Option<String>, _>(column));
                 Ok(texts
                     .map(|text| text.ok().flatten().unwrap_or_default())
                     .collect())

@@ -81,3 +81,8 @@ pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
 pub fn pause(millis: u64) {
     thread::sleep(Duration::from_millis(millis));
 }
+
+/// Runs `work` on a new thread, which is in no runtime, and waits for it.
+pub fn thread_of<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    thread::scope(|threads| threads.spawn(work).join().unwrap())
+}

@@ -38,6 +38,8 @@ pub enum Adapter {
     /// On a pool that txn made.
     SqlxBuilt,
     Diesel,
+    DieselAsync,
+    TokioPostgres,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,11 +62,23 @@ impl Via {
         )
     }
 
+    /// Every driver that serves them.
+    pub fn all(engines: &[Engine]) -> Vec<Via> {
+        use Adapter::*;
+        Via::these(
+            &[Sqlx, SqlxBuilt, Diesel, DieselAsync, TokioPostgres],
+            engines,
+        )
+    }
+
     /// Every combination that this build has.
     pub fn these(adapters: &[Adapter], engines: &[Engine]) -> Vec<Via> {
         let on = |&engine| adapters.iter().map(move |&adapter| Via { adapter, engine });
-        let is_built = |via: &Via| {
-            cfg!(feature = "diesel-servers") || !via.is_blocking() || via.engine == Engine::Sqlite
+        let is_built = |via: &Via| match via.adapter {
+            Adapter::Sqlx | Adapter::SqlxBuilt => true,
+            Adapter::Diesel => cfg!(feature = "diesel-servers") || via.engine == Engine::Sqlite,
+            Adapter::DieselAsync => via.engine != Engine::Sqlite,
+            Adapter::TokioPostgres => via.engine == Engine::Postgres,
         };
         engines.iter().flat_map(on).filter(is_built).collect()
     }
@@ -78,9 +92,9 @@ impl Via {
     }
 
     pub fn through(self, pooler: &Pooler) -> String {
-        match self.is_blocking() {
-            true => pooler.url(),
-            false => pooler.sqlx_url(),
+        match self.adapter {
+            Adapter::Sqlx | Adapter::SqlxBuilt => pooler.sqlx_url(),
+            _ => pooler.url(),
         }
     }
 

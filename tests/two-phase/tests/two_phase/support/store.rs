@@ -86,11 +86,19 @@ impl Store {
             Engine::Postgres => format!(
                 "CREATE USER {name} PASSWORD 'test';REVOKE CREATE ON SCHEMA public FROM PUBLIC"
             ),
-            _ => format!("CREATE USER {name} IDENTIFIED BY 'test'"),
+            // Without TLS, sqlx cannot send MySQL a password.
+            _ => format!(
+                "CREATE USER {name}; /*!80000 GRANT XA_RECOVER_ADMIN ON *.* TO {name} */; DO 0"
+            ),
         });
         let (scheme, rest) = self.url.split_once("://").unwrap();
+        let password = if self.engine == Engine::Postgres {
+            ":test"
+        } else {
+            ""
+        };
         format!(
-            "{scheme}://{name}:test@{}",
+            "{scheme}://{name}{password}@{}",
             rest.rsplit('@').next().unwrap()
         )
     }
@@ -134,7 +142,8 @@ impl Store {
         let (mut plain, id) = (Plain::open(&self.url), self.quote(id));
         plain.run(&match self.engine {
             Engine::Postgres => format!("BEGIN;{work};PREPARE TRANSACTION {id}"),
-            _ => format!("XA START {id};{work};XA END {id};XA PREPARE {id}"),
+            // As on MariaDB, the branch stays with its connection.
+            _ => format!("SET autocommit = 1 /*!80029 , xa_detach_on_prepare = OFF */;XA START {id};{work};XA END {id};XA PREPARE {id}"),
         });
         plain
     }
