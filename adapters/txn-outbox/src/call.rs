@@ -5,7 +5,7 @@ use std::task::{Context, Poll};
 
 use txn_core::adapter::{block_on, spawn_thread};
 use txn_core::participant::BoxFuture;
-use txn_core::{Error, ErrorKind, Transaction};
+use txn_core::{Error, Transaction};
 
 /// A call that has not run yet. Await it, or [`wait`](Self::wait) for it in sync code.
 #[must_use = "await it, or call `wait`"]
@@ -45,20 +45,13 @@ impl<T> std::fmt::Debug for Call<T> {
     }
 }
 
-/// Fails if it is awaited after its transaction, or outside it, where it would commit by itself.
+/// Keeps `work` in the transaction that it is made in.
 pub(crate) fn where_it_is_made<T>(
     work: impl Future<Output = Result<T, Error>>,
 ) -> impl Future<Output = Result<T, Error>> {
     let made_in = Transaction::current();
     async {
-        if let Some(own) = Transaction::of_future(made_in).filter(|it| !it.is_current()) {
-            own.check()?;
-            let message = "this call was made in a transaction and awaited outside it; await it where it \
-                           is made, or give the task a dependent handle";
-            let error = Error::new(ErrorKind::Misuse, message);
-            own.abort(error.clone());
-            return Err(error);
-        }
+        Transaction::check_future(made_in)?;
         work.await
     }
 }

@@ -12,18 +12,24 @@ use txn_core::{ErrorKind, Isolation, Mode, Scope, Transaction};
 use crate::error::{refusal, wrap};
 use crate::{Db, DbTransaction};
 
+type Opening<'a> = BoxFuture<'a, Result<DbTransaction, DbErr>>;
+
 impl Db {
-    async fn open(&self, options: TransactionOptions) -> Result<DbTransaction, DbErr> {
-        let locks_at_once = self.locks_at_once(options.sqlite_transaction_mode)?;
-        let transaction = DbTransaction {
-            open: scope_for(options)?.open_async().map_err(wrap)?,
-            db: self.clone(),
-        };
-        if locks_at_once {
-            // A writer's first statement begins `IMMEDIATE`.
-            transaction.execute_unprepared("SELECT 1").await?;
-        }
-        Ok(transaction)
+    fn open(&self, options: TransactionOptions) -> Opening<'_> {
+        let made_in = Transaction::current();
+        Box::pin(async move {
+            Transaction::check_future(made_in).map_err(wrap)?;
+            let locks_at_once = self.locks_at_once(options.sqlite_transaction_mode)?;
+            let transaction = DbTransaction {
+                open: scope_for(options)?.open_async().map_err(wrap)?,
+                db: self.clone(),
+            };
+            if locks_at_once {
+                // A writer's first statement begins `IMMEDIATE`.
+                transaction.execute_unprepared("SELECT 1").await?;
+            }
+            Ok(transaction)
+        })
     }
 
     fn locks_at_once(&self, mode: Option<SqliteTransactionMode>) -> Result<bool, DbErr> {
@@ -39,8 +45,8 @@ impl Db {
 }
 
 impl DbTransaction {
-    async fn open(&self, options: TransactionOptions) -> Result<DbTransaction, DbErr> {
-        self.inside(self.db.open(options)).await?
+    fn open(&self, options: TransactionOptions) -> Opening<'_> {
+        Box::pin(async move { self.inside(async { self.db.open(options).await }).await? })
     }
 }
 
@@ -72,81 +78,86 @@ fn scope_for(options: TransactionOptions) -> Result<Scope, DbErr> {
     }
 }
 
+// None is an `async fn`, so that each sees the transaction that its future is made in.
 macro_rules! impl_transaction_trait {
     ($($type:ty),+) => {$(
-        #[async_trait::async_trait]
         impl TransactionTrait for $type {
             type Transaction = DbTransaction;
 
-            async fn begin(&self) -> Result<DbTransaction, DbErr> {
-                self.open(TransactionOptions::default()).await
+            fn begin<'s: 'f, 'f>(&'s self) -> Opening<'f> {
+                self.open(TransactionOptions::default())
             }
 
-            async fn begin_with_config(
-                &self,
+            fn begin_with_config<'s: 'f, 'f>(
+                &'s self,
                 isolation_level: Option<IsolationLevel>,
                 access_mode: Option<AccessMode>,
-            ) -> Result<DbTransaction, DbErr> {
-                let options = TransactionOptions {
+            ) -> Opening<'f> {
+                self.open(TransactionOptions {
                     isolation_level,
                     access_mode,
                     sqlite_transaction_mode: None,
-                };
-                self.open(options).await
+                })
             }
 
-            async fn begin_with_options(
-                &self,
-                options: TransactionOptions,
-            ) -> Result<DbTransaction, DbErr> {
-                self.open(options).await
+            fn begin_with_options<'s: 'f, 'f>(&'s self, options: TransactionOptions) -> Opening<'f> {
+                self.open(options)
             }
 
-            async fn transaction<F, T, E>(&self, callback: F) -> Result<T, TransactionError<E>>
+            fn transaction<'s: 'f, 'f, F, T, E>(
+                &'s self,
+                callback: F,
+            ) -> BoxFuture<'f, Result<T, TransactionError<E>>>
             where
-                F: for<'c> FnOnce(&'c DbTransaction) -> BoxFuture<'c, Result<T, E>> + Send,
-                T: Send,
-                E: Display + Debug + Send,
+                F: for<'c> FnOnce(&'c DbTransaction) -> BoxFuture<'c, Result<T, E>> + Send + 'f,
+                T: Send + 'f,
+                E: Display + Debug + Send + 'f,
             {
-                self.transaction_with_config(callback, None, None).await
+                self.transaction_with_config(callback, None, None)
             }
 
-            async fn transaction_with_config<F, T, E>(
-                &self,
+            fn transaction_with_config<'s: 'f, 'f, F, T, E>(
+                &'s self,
                 callback: F,
                 isolation_level: Option<IsolationLevel>,
                 access_mode: Option<AccessMode>,
-            ) -> Result<T, TransactionError<E>>
+            ) -> BoxFuture<'f, Result<T, TransactionError<E>>>
             where
-                F: for<'c> FnOnce(&'c DbTransaction) -> BoxFuture<'c, Result<T, E>> + Send,
-                T: Send,
-                E: Display + Debug + Send,
+                F: for<'c> FnOnce(&'c DbTransaction) -> BoxFuture<'c, Result<T, E>> + Send + 'f,
+                T: Send + 'f,
+                E: Display + Debug + Send + 'f,
             {
-                let transaction = self.begin_with_config(isolation_level, access_mode).await?;
-                let result = transaction.inside(async { callback(&transaction).await }).await;
-                transaction.conclude(result).await
+                let opening = self.begin_with_config(isolation_level, access_mode);
+                Box::pin(async move {
+                    let transaction = opening.await?;
+                    let result = transaction.inside(async { callback(&transaction).await }).await;
+                    transaction.conclude(result).await
+                })
             }
         }
 
         impl $type {
             /// `TransactionTrait::transaction` for an async closure.
-            pub async fn transaction_async<T, E: Display + Debug>(
+            pub fn transaction_async<T, E: Display + Debug>(
                 &self,
                 callback: impl AsyncFnOnce(&DbTransaction) -> Result<T, E>,
-            ) -> Result<T, TransactionError<E>> {
-                self.transaction_with_config_async(callback, None, None).await
+            ) -> impl Future<Output = Result<T, TransactionError<E>>> {
+                self.transaction_with_config_async(callback, None, None)
             }
 
             /// `TransactionTrait::transaction_with_config` for an async closure.
-            pub async fn transaction_with_config_async<T, E: Display + Debug>(
+            pub fn transaction_with_config_async<T, E: Display + Debug>(
                 &self,
                 callback: impl AsyncFnOnce(&DbTransaction) -> Result<T, E>,
                 isolation_level: Option<IsolationLevel>,
                 access_mode: Option<AccessMode>,
-            ) -> Result<T, TransactionError<E>> {
-                let transaction = self.begin_with_config(isolation_level, access_mode).await?;
-                let result = transaction.inside(async { callback(&transaction).await }).await;
-                transaction.conclude(result).await
+            ) -> impl Future<Output = Result<T, TransactionError<E>>> {
+                let opening = self.begin_with_config(isolation_level, access_mode);
+                async move {
+                    let transaction = opening.await?;
+                    let result = transaction.inside(async { callback(&transaction).await }).await;
+                    transaction.conclude(result).await
+                }
             }
         }
     )+};

@@ -69,10 +69,14 @@ impl Attempt {
     }
 
     /// If a column's type is no longer built in, the driver looks that up behind the statement's rows,
-    /// and never gets past many. All else that it waits for comes with the first answer.
+    /// and never gets past many. All else that it waits for comes with the first answer, unless a
+    /// notice from planning sends part of that ahead.
     async fn send_unnamed(&self, client: &Client, shape: &Shape) -> Result<RowStream> {
         let typed = Vec::from_iter(self.values().iter().zip(shape.parameters.clone()));
         let sending = client.query_typed_raw(&self.sql, typed);
+        if !shape.has_columns {
+            return Ok(sending.await?);
+        }
         let Some(answer) = unless_stalled(sending).await else {
             self.database.driver().shapes.lock().remove(&self.sql);
             return Err(Cause::Unusable(STALLED_LOOKUP).into());

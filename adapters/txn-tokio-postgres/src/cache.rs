@@ -14,6 +14,7 @@ pub(crate) struct Shape {
     pub parameters: Vec<Type>,
     /// The type of a parameter or a column that is not built in, which the driver has to look up.
     pub custom_type: Option<Type>,
+    pub has_columns: bool,
 }
 
 impl Shape {
@@ -24,6 +25,7 @@ impl Shape {
             sql: Arc::clone(sql),
             parameters: statement.params().to_vec(),
             custom_type: types.find(|it| Type::from_oid(it.oid()).is_none()).cloned(),
+            has_columns: !statement.columns().is_empty(),
         }
     }
 

@@ -170,7 +170,9 @@ fn is_from_pooler(code: &SqlState) -> bool {
 
 fn describe_answer(error: &DbError) -> SqlError {
     let described = SqlError::database(error.code().code(), error.message());
-    match (error.parsed_severity(), error.where_()) {
+    // PgBouncer sends only the field that a server would translate.
+    let by_text = (error.severity() == "FATAL").then_some(Severity::Fatal);
+    match (error.parsed_severity().or(by_text), error.where_()) {
         (Some(Severity::Fatal | Severity::Panic), _) => {
             SqlError::fatal(error.code().code(), error.message())
         }

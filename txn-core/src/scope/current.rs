@@ -37,6 +37,20 @@ impl Transaction {
         made_in.filter(has_escaped).or(current)
     }
 
+    /// For a future that was `made_in` a transaction: fails if it is polled after that, or outside it,
+    /// where it would commit by itself.
+    pub fn check_future(made_in: Option<Transaction>) -> Result<(), Error> {
+        let Some(own) = Transaction::of_future(made_in).filter(|it| !it.is_current()) else {
+            return Ok(());
+        };
+        own.check()?;
+        let message = "this call was made in a transaction and awaited outside it; await it where it \
+                       is made, or give the task a dependent handle";
+        let error = Error::new(ErrorKind::Misuse, message);
+        own.abort(error.clone());
+        Err(error)
+    }
+
     /// Checks that the calling code may still work in this transaction: it has not ended or timed
     /// out, and no `nested` scope is open beside the caller.
     pub fn check(&self) -> Result<(), Error> {

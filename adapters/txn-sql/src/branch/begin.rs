@@ -89,15 +89,18 @@ impl<D: Driver> Branch<D> {
             };
             let says = |fact| dialect.says(&self.describe(&error), fact);
             let is_stale = pool.broke(&error) || says(Fact::ReadOnly);
-            if is_stale
+            let deserves_another = is_stale
                 && tries_left > 0
                 && sent.elapsed() < STALE_LIMIT
-                && !says(Fact::PoolerIsFull)
-            {
-                tries_left -= 1;
+                && !says(Fact::PoolerIsFull);
+            if deserves_another || pool.broke(&error) && pool.may_fall_back() {
+                tries_left = tries_left.saturating_sub(1);
                 lease.turn.close();
                 // The next connection may come from another server.
                 pool.server.remove(self.id, &**self);
+                if !deserves_another && !pool.falls_back_now().await {
+                    return Err(lease.failed(error));
+                }
                 self.session.start_over();
             } else if !pool.may_have_refused(&error)
                 || std::mem::replace(&mut has_tried_extras, true)

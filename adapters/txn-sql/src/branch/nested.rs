@@ -109,7 +109,9 @@ impl<D: Driver> Branch<D> {
                 return Ok(());
             }
         }
-        turn.run(&statements.join(";")).await.map(drop)
+        let result = turn.run(&statements.join(";")).await.map(drop);
+        // Then it was not the check that failed.
+        result.inspect_err(|_| self.session.pool.extras.note(Extra::UndoCheck, true))
     }
 
     /// Lets running statements finish, and sends any queued rollback.

@@ -38,14 +38,26 @@ impl<D: Driver> Source<D> {
         self.primary.get_or_init(|| Arc::clone(primary));
     }
 
+    /// Whether it was made for `pool`, or uses that now.
+    pub(super) fn serves(&self, pool: &Arc<Pool<D>>) -> bool {
+        Arc::ptr_eq(&self.usual, pool) || Arc::ptr_eq(self, pool)
+    }
+
+    /// Whether it uses a replica.
+    pub fn may_fall_back(&self) -> bool {
+        self.primary.get().is_some() && !self.has_fallen_back.load(Ordering::Acquire)
+    }
+
+    /// For a `BEGIN` that has lost its connection: a pooler lets clients in while its server is down.
+    pub async fn falls_back_now(&self) -> bool {
+        let is_down = boxed(|| self.usual.is_down()).await;
+        self.has_fallen_back.store(is_down, Ordering::Release);
+        is_down
+    }
+
     pub(super) async fn take(&self, caller: &Caller) -> Result<D::Connection, D::Error> {
-        if self.primary.get().is_some()
-            && caller
-                .transaction
-                .as_ref()
-                .is_some_and(Transaction::is_read_only)
-            && !self.has_fallen_back.load(Ordering::Acquire)
-        {
+        let transaction = caller.transaction.as_ref();
+        if self.may_fall_back() && transaction.is_some_and(Transaction::is_read_only) {
             match boxed(|| self.usual.acquire_unless_down(caller)).await {
                 Some(result) => return result,
                 None => self.has_fallen_back.store(true, Ordering::Release),
@@ -69,16 +81,20 @@ impl<D: Driver> Pool<D> {
         self: &Arc<Self>,
         caller: &Caller,
     ) -> Option<Result<D::Connection, D::Error>> {
-        if self.is_known_to_be_down() {
-            return None;
-        }
         let briefly = self.acquire(caller, Some(Instant::now() + PATIENCE));
         if let Some(Ok(connection)) = within(PATIENCE, briefly).await {
             return Some(Ok(connection));
         }
         // A pool does not say whether it is busy or cannot connect.
+        match self.is_down().await {
+            true => None,
+            false => Some(self.acquire(caller, None).await),
+        }
+    }
+
+    async fn is_down(&self) -> bool {
         let Err(cause) = self.ping().await else {
-            return Some(self.acquire(caller, None).await);
+            return false;
         };
         if self.down_at.lock().replace(Instant::now()).is_none() {
             let what = format!(
@@ -87,11 +103,11 @@ impl<D: Driver> Pool<D> {
             );
             report(&error::failed(&what, cause));
         }
-        None
+        true
     }
 
     /// Asks again in the background, if that is due.
-    fn is_known_to_be_down(self: &Arc<Self>) -> bool {
+    pub fn is_known_to_be_down(self: &Arc<Self>) -> bool {
         let mut down_at = self.down_at.lock();
         if let Some(last_look) = down_at.as_mut().filter(|it| it.elapsed() > PATIENCE) {
             *last_look = Instant::now();

@@ -56,7 +56,9 @@ impl<D: Driver> Route<D> {
             isolation: transaction.isolation(),
             without_xa: self.without_xa,
         };
-        if let Some(replica) = self.replica.as_ref().filter(|_| transaction.is_read_only()) {
+        if let Some(replica) = (self.replica.as_ref())
+            .filter(|it| transaction.is_read_only() && !it.is_known_to_be_down())
+        {
             let is_too_strict = place.isolation == Isolation::Serializable
                 && !replica.dialect.rules().replicas_are_serializable();
             // One that asks for the level by name stays on the primary.

@@ -192,7 +192,9 @@ impl<D: Driver> Database<D> {
             // A caller that stops at the first row must not take it for a commit.
             let withheld = lone_script.writes_rows.then(|| output.withhold());
             if lone_script.is_query && !lone_script.writes_rows {
-                output.mark_expendable(Arc::downgrade(&lease.turn.session) as _);
+                // The lease holds the session, and with `own` so do its branch and `unconfirmed`.
+                let own_holds = if own.is_some() { 3 } else { 1 };
+                output.mark_expendable(Arc::downgrade(&lease.turn.session) as _, own_holds);
             }
             let unconfirmed = (may_stay_open || own.is_some())
                 .then(|| (Arc::clone(&lease.turn.session), output.hold_last()));

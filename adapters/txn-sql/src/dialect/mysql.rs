@@ -32,8 +32,19 @@ const ROLLBACK: &str = "ROLLBACK AND NO CHAIN NO RELEASE;SET autocommit = 1";
 const READ_LAST_WARNING: &str = "GET DIAGNOSTICS @txn_count = NUMBER;\
     GET DIAGNOSTICS CONDITION @txn_count @txn_before = MYSQL_ERRNO";
 const READ_WARNING: &str = "GET DIAGNOSTICS CONDITION 1 @txn_after = MYSQL_ERRNO";
-/// The sum overflows.
-const FAIL_IF_WARNED: &str = "SET @txn_kept = ~0 + (1196 IN (@txn_before, @txn_after))";
+/// MariaDB gives the same warning for a temporary table that was made or dropped.
+const HAS_NO_TEMPORARY_TABLES: &str = "/*M! AND NOT (SELECT SUM(variable_value) \
+    FROM information_schema.session_status WHERE variable_name IN \
+    ('COM_CREATE_TEMPORARY_TABLE', 'COM_DROP_TEMPORARY_TABLE')) */";
+
+/// After a rollback: overflows a sum if there was such a warning and `condition` holds. A read of no
+/// warning assigns nothing, so the variables are cleared for the next.
+fn fail_if_warned(condition: &str) -> String {
+    format!(
+        "{READ_WARNING};SET @txn_kept = ~0 + ((1196 IN (@txn_before, @txn_after)) IS TRUE {condition}), \
+         @txn_before = NULL, @txn_after = NULL"
+    )
+}
 
 impl Rules for MySql {
     fn effect(&self, code: &str, error: &SqlError) -> Effect {
@@ -118,7 +129,7 @@ impl Rules for MySql {
     }
 
     fn rollbacks(&self, xid: Option<&str>) -> Vec<String> {
-        let check = format!("{READ_WARNING};{FAIL_IF_WARNED}");
+        let check = fail_if_warned("");
         match xid {
             // `XA END` fails in a branch that the server has ended.
             Some(xid) => vec![
@@ -243,14 +254,11 @@ impl ServerRules for MySql {
         ]
     }
 
-    /// MariaDB gives the same warning for a temporary table that was made or dropped.
     fn check_undone(&self, may_have_made_tables: bool) -> Option<String> {
-        let doubt = if may_have_made_tables {
-            " /*M! * 0 */"
-        } else {
-            ""
-        };
-        Some(format!("{READ_WARNING};{FAIL_IF_WARNED}{doubt}"))
+        Some(fail_if_warned(match may_have_made_tables {
+            true => HAS_NO_TEMPORARY_TABLES,
+            false => "",
+        }))
     }
 
     fn marks_sessions(&self) -> bool {

@@ -48,8 +48,9 @@ struct State<T> {
     withheld: bool,
     /// How many results have had to wait.
     queued: u32,
-    /// The session of a read, which may be cut short if nothing else holds on to that.
-    expendable: Option<Weak<dyn Send + Sync>>,
+    /// The session of a read, and how many holds on it are the read's own. With no other, the read
+    /// may be cut short.
+    expendable: Option<(Weak<dyn Send + Sync>, usize)>,
     hurried: bool,
     abandoned: Option<Instant>,
     finished: bool,
@@ -238,8 +239,8 @@ impl<T: Send + 'static> Output<T> {
         Output(Arc::clone(&self.0))
     }
 
-    pub(crate) fn mark_expendable(&self, session: Weak<dyn Send + Sync>) {
-        self.0.state.lock().expendable = Some(session);
+    pub(crate) fn mark_expendable(&self, session: Weak<dyn Send + Sync>, own_holds: usize) {
+        self.0.state.lock().expendable = Some((session, own_holds));
     }
 
     /// Keeps all results from the owner until they are [released](Self::release).
@@ -282,7 +283,9 @@ impl<T> State<T> {
 
     fn is_needless(&self) -> bool {
         let abandoned = self.abandoned.zip(self.expendable.as_ref());
-        abandoned.is_some_and(|(at, it)| it.strong_count() == 1 && at.elapsed() > DRAIN_LIMIT)
+        abandoned.is_some_and(|(at, (session, own_holds))| {
+            session.strong_count() <= *own_holds && at.elapsed() > DRAIN_LIMIT
+        })
     }
 
     fn take_items(&mut self) -> VecDeque<(T, usize)> {

@@ -119,3 +119,11 @@ cases! {
         assert_eq!((proxy.connections(), cancels(lab).await), (1, 0));
     }
 }
+
+cases! {
+    async fn a_slow_write_whose_notice_comes_ahead_of_it_is_not_taken_for_stalled(lab) {
+        let db = behind(&lab.url);
+        let sql = "INSERT INTO item SELECT numnode(plainto_tsquery('english', $1)) FROM pg_sleep(1.5)";
+        assert_eq!(db.execute(sql, &[&"the"]).await.unwrap(), 1);
+    }
+}

@@ -1,7 +1,7 @@
 //! What can never work again is given up, and the next call starts afresh.
 
 use txn_core::{Isolation, Mode, Scope, Transaction};
-use txn_test_servers::{Kind, Proxy, Server, with_database};
+use txn_test_servers::{Kind, Pooler, Proxy, Server, with_database};
 
 use crate::reports::Reports;
 use crate::support::Engine::{MariaDb, Postgres};
@@ -183,4 +183,47 @@ fn readers_use_the_primary_while_the_replica_is_down_with_one_report() {
             assert_eq!(reports.all().len(), 1, "{:?}", reports.all());
         },
     );
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+fn readers_that_keep_their_connection_share_one_while_the_replica_is_down() {
+    each(Via::all(&[Postgres]), async |via| {
+        let (primary, replica) = (Store::new(Postgres), Store::new(Postgres));
+        let proxy = Proxy::start(&replica.url);
+        let db = Handle::open(via, &primary.url, 3).await;
+        let db = db.with_replica(&Handle::open(via, &proxy.url(), 1).await);
+        proxy.turn_away(true);
+        let session = async || {
+            let read = via.scope(Scope::default().read_only(), db.value("pg_backend_pid()"));
+            read.await.unwrap()
+        };
+        let both = async || (session().await, session().await);
+        let (first, second) = via.keeping_connections(both()).await;
+        assert_eq!(first, second);
+        let (writer, readers) = via
+            .keeping_connections(async { (db.value("pg_backend_pid()").await, both().await) })
+            .await;
+        assert_eq!([readers.0, readers.1], [writer.unwrap().as_str(); 2]);
+    });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and PgBouncer; run scripts/test"]
+fn readers_use_the_primary_while_the_replica_is_down_behind_its_pooler() {
+    each(Via::all(&[Postgres]), async |via| {
+        let (primary, replica) = (Store::new(Postgres), Store::new(Postgres));
+        replica.admin.run("INSERT INTO item VALUES (1)");
+        let proxy = Proxy::start(&replica.url);
+        let pooler = Pooler::start_with(&proxy.url(), 1, &[("query_wait_timeout", "2")]);
+        let db = Handle::open(via, &primary.url, 1).await;
+        let db = db.with_replica(&Handle::open(via, &pooler.url(), 1).await);
+        let count = async || {
+            let read = db.value("SELECT COUNT(*) FROM item");
+            via.scope(Scope::default().read_only(), read).await.unwrap()
+        };
+        assert_eq!(count().await, "1");
+        proxy.turn_away(true);
+        assert_eq!([count().await, count().await], ["0", "0"]);
+    });
 }

@@ -122,3 +122,23 @@ fn a_conflict_among_joined_statements_is_always_retried() {
         }
     });
 }
+
+#[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+fn a_dropped_stream_that_has_a_transaction_of_its_own_frees_its_connection() {
+    use futures::{StreamExt, TryStreamExt};
+
+    let vias = Via::these(&[Adapter::Sqlx], &[Postgres]);
+    each_with(vias, &[false, true], async |via, has_hook| {
+        let store = Store::new(Postgres);
+        let plain = Handle::open(via, &store.url, 1).await;
+        let hooked = plain.on_begin(|| "SET LOCAL app.tenant = 'a'".to_owned());
+        let Handle::SqlxPostgres(db) = (if has_hook { &hooked } else { &plain }) else {
+            unreachable!();
+        };
+        let endless = sqlx::query("SELECT generate_series(1, 1000000000000)").persistent(has_hook);
+        let rows: Vec<_> = endless.fetch(db).take(1000).try_collect().await.unwrap();
+        assert_eq!(rows.len(), 1000);
+        plain.insert(1).await.unwrap();
+    });
+}

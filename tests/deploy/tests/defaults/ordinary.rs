@@ -293,7 +293,13 @@ pub async fn assert_a_row_that_cannot_roll_back_is_in_doubt(via: Via, store: &St
         let _contained = via.scope(Scope::new(Mode::Nested), write()).await;
         Ok(())
     });
-    for result in [alone, nested.await] {
+    let nested = nested.await;
+    let after_a_guard = via.transaction(async {
+        db.run_raw("SELECT 1").await?;
+        let _contained = via.scope(Scope::new(Mode::Nested), write()).await;
+        Ok(())
+    });
+    for result in [alone, nested, after_a_guard.await] {
         assert_kind(&result, ErrorKind::InDoubt);
         assert!(result.unwrap_err().to_string().contains("MyISAM"));
     }
@@ -306,6 +312,16 @@ pub async fn assert_a_row_that_cannot_roll_back_is_in_doubt(via: Via, store: &St
         db.insert(2).await.and(give_up())
     });
     assert_eq!(kind(&temporary.await), None);
+    // What one transaction was warned of is nothing to the next on its connection.
+    for first in ["CREATE TEMPORARY TABLE draft (id BIGINT)", "SELECT 1"] {
+        let committed = via.transaction(async {
+            db.run(first).await?;
+            let undone = async { db.insert(1).await.and(give_up()) };
+            let _contained = via.scope(Scope::new(Mode::Nested), undone).await;
+            Ok(())
+        });
+        committed.await.unwrap();
+    }
 }
 
 #[test]

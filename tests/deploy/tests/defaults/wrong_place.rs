@@ -198,7 +198,7 @@ fn behind_a_pooler_an_unnamed_statement_is_never_another_clients() {
 #[test]
 #[ignore = "needs PostgreSQL; run scripts/test"]
 fn a_future_whose_transaction_has_ended_runs_nowhere() {
-    use sea_orm::ConnectionTrait;
+    use sea_orm::{ConnectionTrait, DbErr, TransactionError, TransactionTrait};
     use sqlx::Executor;
 
     type Call<'a> = futures::future::LocalBoxFuture<'a, Outcome>;
@@ -206,6 +206,12 @@ fn a_future_whose_transaction_has_ended_runs_nowhere() {
         it: impl Future<Output = Result<T, E>> + 'a,
     ) -> Call<'a> {
         Box::pin(async { it.await.map(drop).map_err(Into::into) })
+    }
+    async fn with_one_error<T>(
+        it: impl Future<Output = Result<T, TransactionError<DbErr>>>,
+    ) -> Result<T, DbErr> {
+        it.await
+            .map_err(|(TransactionError::Connection(it) | TransactionError::Transaction(it))| it)
     }
     const SQL: &str = "INSERT INTO item VALUES (1)";
 
@@ -232,6 +238,13 @@ fn a_future_whose_transaction_has_ended_runs_nowhere() {
                         call(db.connection()),
                         call(sqlx::Acquire::acquire(db)),
                         call(orm.execute_unprepared(SQL)),
+                        call(orm.begin()),
+                        call(with_one_error(
+                            orm.transaction(|it| it.execute_unprepared(SQL)),
+                        )),
+                        call(with_one_error(orm.transaction_async(async |it| {
+                            it.execute_unprepared(SQL).await
+                        }))),
                         call(orm.execute_raw(sea_orm::Statement::from_string(
                             sea_orm::DbBackend::Postgres,
                             SQL,
