@@ -18,10 +18,8 @@ const ENGINES: &[Engine] = &[Engine::Postgres, Engine::MariaDb, Engine::Sqlite];
 
 const ONE_DATABASE: &str = "No side syncs the disk. All run at the server's default level, read \
     committed, unless the row says serializable, and begin `IMMEDIATE` on SQLite. By hand sends \
-    `BEGIN`, the prepared updates and `COMMIT`; with XA, `XA START`, the updates, and `XA END; XA \
-    COMMIT ONE PHASE` in one message. txn sends the same with its own checks in those messages, \
-    and uses XA on MariaDB unless the row says otherwise. sqlx's default pool, which SeaORM also \
-    uses, pings a connection on its way out and back. The other pools do not.";
+    `BEGIN`, the prepared updates and `COMMIT`. txn sends the same with its own checks in those \
+    messages. sqlx's default pool, which SeaORM also uses, pings a connection on its way out and back. The other pools do not.";
 
 fn method() -> String {
     format!(

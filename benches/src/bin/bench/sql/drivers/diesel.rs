@@ -86,13 +86,6 @@ pub fn rows(engine: Engine) -> Rows {
                     threads(move |client| annotated(&db, client))
                 },
             };
-            let without_xa = Entrant {
-                name: "txn without XA",
-                connect: |stores| {
-                    let db = open(&stores[0]).without_xa();
-                    threads(move |client| annotated(&db, client))
-                },
-            };
             let by_hand = Entrant {
                 name: "by hand, pool",
                 connect: |stores| {
@@ -102,8 +95,6 @@ pub fn rows(engine: Engine) -> Rows {
             };
             let mut rows = Rows::default();
             rows.main.push([txn, by_hand]);
-            rows.main
-                .extend((engine == Engine::MariaDb).then_some([without_xa, by_hand]));
             rows
         }};
     }

@@ -63,18 +63,12 @@ pub fn rows(engine: Engine) -> Rows {
                 name: "txn",
                 connect: |stores| tasks(open(&stores[0]), annotated),
             };
-            let without_xa = Entrant {
-                name: "txn without XA",
-                connect: |stores| tasks(open(&stores[0]).without_xa(), annotated),
-            };
             let by_hand = Entrant {
                 name: "by hand, pool",
                 connect: |stores| tasks(pool(&stores[0]), by_hand),
             };
             let mut rows = Rows::default();
             rows.main.push([txn, by_hand]);
-            rows.main
-                .extend((engine == Engine::MariaDb).then_some([without_xa, by_hand]));
             rows
         }};
     }

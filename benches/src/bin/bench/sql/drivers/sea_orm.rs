@@ -17,27 +17,15 @@ use crate::sql::contest::Entrant;
 use crate::sql::load::{Client, tasks};
 use crate::sql::store::{Engine, Store};
 
-pub fn rows(engine: Engine) -> Rows {
+pub fn rows(_: Engine) -> Rows {
     let mut rows = Rows::default();
     rows.main.push([TXN, BY_HAND]);
-    rows.main
-        .extend((engine == Engine::MariaDb).then_some([WITHOUT_XA, BY_HAND]));
     rows
 }
 
 const TXN: Entrant = Entrant {
     name: "txn",
     connect: |stores| tasks(Db::new(connect(&stores[0])).unwrap(), annotated),
-};
-
-const WITHOUT_XA: Entrant = Entrant {
-    name: "txn without XA",
-    connect: |stores| {
-        tasks(
-            Db::new(connect(&stores[0])).unwrap().without_xa(),
-            annotated,
-        )
-    },
 };
 
 const BY_HAND: Entrant = Entrant {

@@ -11,7 +11,7 @@ use tokio::sync::Mutex;
 use txn_core::transactional;
 use txn_sqlx::{Backend, Db};
 
-use super::work::{POSTGRES_UPDATE, Rows, UPDATE, unique_number};
+use super::work::{POSTGRES_UPDATE, Rows, UPDATE};
 use crate::sql::contest::Entrant;
 use crate::sql::load::{Client, tasks};
 use crate::sql::store::{CLIENTS, Engine, Store};
@@ -88,8 +88,6 @@ macro_rules! update {
 struct Sides {
     users_pool: Entrant,
     own_pool: Entrant,
-    without_xa: Entrant,
-    own_pool_without_xa: Entrant,
     serializable: Entrant,
     pool_by_hand: Entrant,
     kept_by_hand: Entrant,
@@ -134,14 +132,6 @@ macro_rules! sides {
                 name: "txn, own pool",
                 connect: |stores| tasks(on_own_pool(&stores[0]), annotated),
             },
-            without_xa: Entrant {
-                name: "txn without XA, user's pool",
-                connect: |stores| tasks(Db::new(pool(&stores[0])).without_xa(), annotated),
-            },
-            own_pool_without_xa: Entrant {
-                name: "txn without XA, own pool",
-                connect: |stores| tasks(on_own_pool(&stores[0]).without_xa(), annotated),
-            },
             serializable: Entrant {
                 name: "txn serializable, user's pool",
                 connect: |stores| tasks(Db::new(pool(&stores[0])), serializable),
@@ -177,7 +167,7 @@ pub fn rows(engine: Engine) -> Rows {
     };
     let (baseline, kept) = (sides.pool_by_hand, sides.kept_by_hand);
     let serializable = [sides.serializable, sides.serializable_by_hand];
-    let mut main = vec![[sides.users_pool, baseline], [sides.own_pool, baseline]];
+    let main = vec![[sides.users_pool, baseline], [sides.own_pool, baseline]];
     let mut details = vec![[kept, baseline], [sides.own_pool, kept]];
     match engine {
         Engine::Postgres => {
@@ -185,54 +175,10 @@ pub fn rows(engine: Engine) -> Rows {
             let name = "the baseline again";
             details.extend([serializable, [Entrant { name, ..baseline }, baseline]]);
         }
-        Engine::MariaDb => {
-            main.push([sides.without_xa, baseline]);
-            details.extend([
-                [sides.own_pool_without_xa, baseline],
-                [xa::ON_POOL, baseline],
-                [xa::ON_KEPT, baseline],
-                [sides.users_pool, xa::ON_POOL],
-                [sides.own_pool, xa::ON_KEPT],
-                serializable,
-            ]);
-        }
+        Engine::MariaDb => details.push(serializable),
         Engine::Sqlite => {}
     }
     Rows { main, details }
-}
-
-mod xa {
-    use sqlx::MySqlConnection;
-
-    use super::*;
-
-    pub const ON_POOL: Entrant = Entrant {
-        name: "XA by hand, pool",
-        connect: |stores| {
-            tasks(pool::<MySql>(&stores[0]), |pool, client| async move {
-                by_hand(&mut *pool.acquire().await?, client).await
-            })
-        },
-    };
-
-    pub const ON_KEPT: Entrant = Entrant {
-        name: "XA by hand, kept connection",
-        connect: |stores| {
-            tasks(kept::<MySql>(&stores[0]), |kept, client| async move {
-                by_hand(&mut *kept[client.index()].lock().await, client).await
-            })
-        },
-    };
-
-    async fn by_hand(connection: &mut MySqlConnection, client: Client) -> Result<()> {
-        let id = format!("'by-hand.{}'", unique_number());
-        connection
-            .execute(AssertSqlSafe(format!("XA START {id}")))
-            .await?;
-        update!(MySql, &mut *connection, client);
-        let commit = format!("XA END {id};XA COMMIT {id} ONE PHASE");
-        connection.execute(AssertSqlSafe(commit)).await.map(drop)
-    }
 }
 
 pub mod two_databases {
