@@ -10,7 +10,7 @@ use super::host::Event;
 use super::savepoints::Savepoints;
 use super::state::Phase;
 use crate::connection::{Turn, User};
-use crate::dialect::{Extra, Fact};
+use crate::dialect::{Effect, Extra, Fact};
 use crate::driver::{Driver, Monitored};
 use crate::support::{Running, boxed, error};
 
@@ -79,14 +79,15 @@ impl<D: Driver> Branch<D> {
             self.state.lock().history.first_error = None;
             return Ok(());
         };
-        if self
-            .dialect()
-            .says(&self.describe(&error), Fact::KeptWrites)
-        {
+        let (dialect, described) = (self.dialect(), self.describe(&error));
+        if dialect.says(&described, Fact::KeptWrites) {
             return Err(self.note_kept_writes(turn));
         }
         self.state.check()?;
-        Err(self.state.fail(error::failed("a savepoint failed", error)))
+        Err(self.state.fail(match dialect.effect(&described) {
+            Effect::Conflict => error::conflict(described),
+            _ => error::failed("a savepoint failed", error),
+        }))
     }
 
     /// A rollback comes first if there is one, and can be sent again if its check is refused.

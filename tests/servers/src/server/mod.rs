@@ -92,6 +92,8 @@ impl Server {
             primary.port()
         );
         query(&replica.url(), &follow);
+        query(&primary.url(), "CREATE DATABASE followed");
+        replica.catch_up_with(&primary);
         (primary, replica)
     }
 

@@ -88,7 +88,7 @@ impl Store {
             ),
             // Without TLS, sqlx cannot send MySQL a password.
             _ => format!(
-                "CREATE USER {name}; /*!80000 GRANT XA_RECOVER_ADMIN ON *.* TO {name} */; DO 0"
+                "CREATE USER {name}; /*!80000 GRANT XA_RECOVER_ADMIN ON *.* TO {name} */ /*M! DO 0 */"
             ),
         });
         let (scheme, rest) = self.url.split_once("://").unwrap();
