@@ -54,7 +54,8 @@ impl CoordinatorBuilder {
     }
 
     /// The pause between two recovery passes; 2 s by default. With `None`, passes run only at
-    /// start and through [`Coordinator::recover`], and some other instance must do the rest.
+    /// start and through [`Coordinator::recover`], and some other instance must do the rest. They also
+    /// run until a resource that was down at start has joined.
     pub fn recovery_interval(mut self, interval: impl Into<Option<Duration>>) -> Self {
         self.recovery_interval = interval.into();
         self

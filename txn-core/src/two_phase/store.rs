@@ -88,8 +88,8 @@ pub trait BranchStore: Send + Sync {
         Ok(())
     }
 
-    /// Whether the resource turns out to offer prepared branches at all, asked once at start. If
-    /// not, it can still hold decisions.
+    /// Whether the resource turns out to offer prepared branches at all, asked when it is first
+    /// reached. If not, it can still hold decisions.
     fn is_available(&self) -> Result<bool, BoxError> {
         Ok(true)
     }

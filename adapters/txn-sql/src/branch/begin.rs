@@ -93,7 +93,7 @@ impl<D: Driver> Branch<D> {
                 && tries_left > 0
                 && sent.elapsed() < STALE_LIMIT
                 && !says(Fact::PoolerIsFull);
-            if deserves_another || pool.broke(&error) && pool.may_fall_back() {
+            if deserves_another || pool.broke(&error) && self.read_only && pool.may_fall_back() {
                 tries_left = tries_left.saturating_sub(1);
                 lease.turn.close();
                 // The next connection may come from another server.

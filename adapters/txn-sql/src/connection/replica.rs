@@ -38,11 +38,6 @@ impl<D: Driver> Source<D> {
         self.primary.get_or_init(|| Arc::clone(primary));
     }
 
-    /// Whether it was made for `pool`, or uses that now.
-    pub(super) fn serves(&self, pool: &Arc<Pool<D>>) -> bool {
-        Arc::ptr_eq(&self.usual, pool) || Arc::ptr_eq(self, pool)
-    }
-
     /// Whether it uses a replica.
     pub fn may_fall_back(&self) -> bool {
         self.primary.get().is_some() && !self.has_fallen_back.load(Ordering::Acquire)

@@ -120,7 +120,7 @@ impl<D: Driver> Session<D> {
     pub fn find(pool: &Arc<Pool<D>>, caller: &Caller, claim: Option<TransactionId>) -> Arc<Self> {
         let suits = |session: &Arc<Self>| {
             let mut state = session.state.lock();
-            let free = session.pool.serves(pool) && state.claim.is_none();
+            let free = Arc::ptr_eq(&session.pool, pool) && state.claim.is_none();
             if free {
                 state.claim = claim;
             }

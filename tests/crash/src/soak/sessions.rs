@@ -27,8 +27,8 @@ pub(super) fn cancel(host: &Host, random: &mut Rng) {
     let (aim, salt) = (aim.unwrap(), random.u32(..));
     match host.engine {
         Engine::Postgres => signal(host, "pg_cancel_backend", &on_postgres(aim), salt),
-        _ if host.name == MYSQL => kill(host, "QUERY", "id", &on_mariadb(aim), salt),
-        _ => kill(host, "QUERY ID", "query_id", &on_mariadb(aim), salt),
+        _ if host.name == MYSQL => kill(host, "QUERY", "id", aim, salt),
+        _ => kill(host, "QUERY ID", "query_id", aim, salt),
     }
 }
 
@@ -37,7 +37,7 @@ pub(super) fn end(host: &Host, random: &mut Rng) {
     let (aim, salt) = (aim.unwrap(), random.u32(..));
     match host.engine {
         Engine::Postgres => signal(host, "pg_terminate_backend", &on_postgres(aim), salt),
-        _ => kill(host, "CONNECTION", "id", &on_mariadb(aim), salt),
+        _ => kill(host, "CONNECTION", "id", aim, salt),
     }
 }
 
@@ -73,16 +73,27 @@ fn signal(host: &Host, function: &str, condition: &str, salt: u32) {
     hunt(host, &sql, |plain| plain.texts(&sql) == ["true"]);
 }
 
-fn kill(host: &Host, what: &str, column: &str, condition: &str, salt: u32) {
+fn kill(host: &Host, what: &str, column: &str, aim: Aim, salt: u32) {
     // With no target, `KILL` gets a number that nothing has, and fails.
-    let sql = format!(
-        "SET @target = coalesce((SELECT {column} FROM information_schema.processlist \
-         WHERE user = '{}' AND {condition} ORDER BY crc32(id + {salt}) LIMIT 1), {});\
-         KILL {what} @target",
-        host.user(),
-        u32::MAX
-    );
-    hunt(host, &sql, |plain| plain.try_run(&sql).is_none());
+    let sql = |aim| {
+        format!(
+            "SET @target = coalesce((SELECT {column} FROM information_schema.processlist \
+             WHERE user = '{}' AND {} ORDER BY crc32(id + {salt}) LIMIT 1), {});\
+             KILL {what} @target",
+            host.user(),
+            on_mariadb(aim),
+            u32::MAX
+        )
+    };
+    // A plain commit that syncs to memory can be too quick to catch.
+    let started = Instant::now();
+    let present_aim = || match aim {
+        Aim::Ending if started.elapsed() > PATIENCE / 4 => Aim::Statement,
+        _ => aim,
+    };
+    hunt(host, &sql(aim), |plain| {
+        plain.try_run(&sql(present_aim())).is_none()
+    });
 }
 
 fn hunt(host: &Host, sql: &str, hits: impl Fn(&mut Plain) -> bool) {

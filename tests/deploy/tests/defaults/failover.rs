@@ -192,15 +192,25 @@ fn readers_that_keep_their_connection_share_one_while_the_replica_is_down() {
         let (primary, replica) = (Store::new(Postgres), Store::new(Postgres));
         let proxy = Proxy::start(&replica.url);
         let db = Handle::open(via, &primary.url, 3).await;
-        let db = db.with_replica(&Handle::open(via, &proxy.url(), 1).await);
+        let direct = Handle::open(via, &proxy.url(), 1).await;
+        let db = db.with_replica(&direct);
         proxy.turn_away(true);
         let session = async || {
             let read = via.scope(Scope::default().read_only(), db.value("pg_backend_pid()"));
             read.await.unwrap()
         };
         let both = async || (session().await, session().await);
-        let (first, second) = via.keeping_connections(both()).await;
-        assert_eq!(first, second);
+        let (first, second) = via
+            .keeping_connections(async {
+                let sessions = both().await;
+                proxy.turn_away(false);
+                // The replica's own handle never falls back.
+                let _may_be_stale = direct.insert(1).await;
+                proxy.turn_away(true);
+                sessions
+            })
+            .await;
+        assert_eq!((first, primary.committed()), (second, vec![]));
         let (writer, readers) = via
             .keeping_connections(async { (db.value("pg_backend_pid()").await, both().await) })
             .await;
