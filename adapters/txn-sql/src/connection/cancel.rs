@@ -254,6 +254,12 @@ impl<D: Driver> Activity<D> {
         if !self.pool.finds_in(SIGNAL_LIMIT, mark).await {
             return false;
         }
+        if let Some(sql) = server.is_idle(mark).filter(|_| signal == Signal::Cancel)
+            && let Some(Ok(rows)) = within(SIGNAL_LIMIT, self.pool.ask(&sql)).await
+            && !rows.is_empty()
+        {
+            return true;
+        }
         let Some(mut pending) = Pending::start(self, signal) else {
             return false;
         };

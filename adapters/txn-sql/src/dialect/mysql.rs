@@ -287,6 +287,11 @@ impl ServerRules for MySql {
         self.on_marked(mark, "")
     }
 
+    /// On Galera, an idle session that has had a `KILL QUERY` ignores `KILL CONNECTION`.
+    fn is_idle(&self, mark: Mark) -> Option<String> {
+        Some(self.on_marked(mark, " AND command = 'Sleep'"))
+    }
+
     /// On any other server the statement stops only itself.
     fn signal(&self, mark: Mark, signal: Signal) -> String {
         let what = match signal {

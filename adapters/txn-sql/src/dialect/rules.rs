@@ -289,6 +289,11 @@ pub(crate) trait ServerRules: Rules {
         None
     }
 
+    /// A query that has a row if the session runs nothing, where a cancel would then do harm.
+    fn is_idle(&self, _: Mark) -> Option<String> {
+        None
+    }
+
     /// Whether a mark lasts as long as the connection, rather than one transaction.
     fn marks_sessions(&self) -> bool;
 

@@ -56,13 +56,7 @@ impl<C: Tested> Sql for Wrapped<C> {
     }
 
     async fn integers(&self, sql: &str) -> QueryResult<Vec<i64>> {
-        // The pooler may change the session between the driver's prepare and its execute.
-        let needs_a_transaction = Setup::PgBouncer.is_current() && Transaction::current().is_none();
-        let db = match needs_a_transaction {
-            true => self.db.on_begin(|_| async { Ok(()) }),
-            false => self.db.clone(),
-        };
-        C::integers(&mut db.connection().await?, sql).await
+        C::integers(&mut self.for_queries().connection().await?, sql).await
     }
 }
 
@@ -114,7 +108,7 @@ impl<C: Tested> Handle for Wrapped<C> {
         sql: &str,
         meanwhile: impl Future<Output = ()> + Send,
     ) -> QueryResult<()> {
-        let mut guard = self.db.connection().await?;
+        let mut guard = self.for_queries().connection().await?;
         let mut rows = C::stream(&mut guard, sql).await?;
         for _ in 0..1000 {
             rows.next().await.unwrap()?;
@@ -125,6 +119,14 @@ impl<C: Tested> Handle for Wrapped<C> {
 }
 
 impl<C: Tested> Wrapped<C> {
+    /// The pooler may change the session between the driver's prepare and its execute.
+    fn for_queries(&self) -> Db<C> {
+        match Setup::PgBouncer.is_current() && Transaction::current().is_none() {
+            true => self.db.on_begin(|_| async { Ok(()) }),
+            false => self.db.clone(),
+        }
+    }
+
     fn on(pool: txn_diesel_async::Pool<C>, url: String) -> Wrapped<C> {
         let db = Setup::adapt(Db::new(pool, &url), Db::without_xa);
         Wrapped { db, url }
