@@ -33,22 +33,40 @@ impl Attempt {
     /// Sends the statement, unless its values were not encoded for the types that it takes.
     pub async fn send(&self, link: &Link) -> Result<RowStream> {
         let client = link.ready().await?;
-        let statement = match (&self.shape, self.names_statements) {
-            (Some(shape), false) => {
-                return Box::pin(self.send_unnamed(client, shape)).await;
-            }
-            (Some(shape), true) => {
-                let mut statements = link.notes().statements.lock();
-                let cached = statements.get(&self.sql);
-                (cached.filter(|it| Arc::ptr_eq(&it.0, shape))).map(|it| it.1.clone())
-            }
-            (None, _) => None,
-        };
-        let statement = match statement {
+        if let (Some(shape), false) = (&self.shape, self.names_statements) {
+            return Box::pin(self.send_unnamed(client, shape)).await;
+        }
+        let statement = match self.prepared_on(link) {
             Some(statement) => statement,
             None => Box::pin(self.prepare(link)).await?,
         };
         Ok(client.query_raw(&statement, self.values()).await?)
+    }
+
+    /// [`send`](Self::send) for a statement that needs no answer first and has no columns. The first
+    /// poll puts the whole of it in line.
+    pub fn send_at_once<'a>(
+        &'a self,
+        link: &Link,
+        client: &'a Client,
+    ) -> Option<impl Future<Output = Result<RowStream>> + use<'a>> {
+        let shape = self.shape.as_ref().filter(|it| !it.has_columns)?;
+        let statement = match self.names_statements {
+            true => Some(self.prepared_on(link)?),
+            false => None,
+        };
+        Some(async move {
+            match statement {
+                Some(statement) => Ok(client.query_raw(&statement, self.values()).await?),
+                None => self.send_unnamed(client, shape).await,
+            }
+        })
+    }
+
+    fn prepared_on(&self, link: &Link) -> Option<Statement> {
+        let (shape, mut statements) = (self.shape.as_ref()?, link.notes().statements.lock());
+        let cached = statements.get(&self.sql);
+        (cached.filter(|it| Arc::ptr_eq(&it.0, shape))).map(|it| it.1.clone())
     }
 
     /// [`Lease::finish`], which also forgets what the failure puts in doubt.
@@ -64,7 +82,7 @@ impl Attempt {
         lease.finish(result)
     }
 
-    fn values(&self) -> &[Encoded] {
+    pub fn values(&self) -> &[Encoded] {
         self.values.as_deref().unwrap_or_default()
     }
 

@@ -2,6 +2,7 @@
 
 use std::error::Error as StdError;
 use std::fmt;
+use std::panic::Location;
 use std::sync::Arc;
 
 use deadpool_postgres::PoolError;
@@ -27,6 +28,7 @@ pub struct Error {
     cause: Box<Cause>,
     /// What the failure means for the transaction.
     advice: Option<txn_core::Error>,
+    deferred_at: Option<&'static Location<'static>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -112,6 +114,24 @@ impl Error {
         Error { advice, ..self }
     }
 
+    pub(crate) fn deferred_at(self, place: &'static Location<'static>) -> Error {
+        let deferred_at = Some(place);
+        Error {
+            deferred_at,
+            ..self
+        }
+    }
+
+    /// What to print of `message`, which is the cause's.
+    fn explain(&self, message: impl fmt::Display) -> String {
+        let message = message.to_string();
+        match (self.deferred_at, message.split(WRONG_COUNT).nth(1)) {
+            (Some(place), Some(counts)) => format!("the write deferred at {place} {counts}"),
+            (Some(place), None) => format!("the write deferred at {place} failed: {message}"),
+            (None, _) => message,
+        }
+    }
+
     pub(crate) fn learned_shape(&self) -> Option<&Arc<Shape>> {
         match &*self.cause {
             Cause::OtherTypes(shape) => Some(shape),
@@ -148,13 +168,16 @@ impl Error {
 
     pub(crate) fn describe(&self) -> SqlError {
         match (self.as_db_error(), &*self.cause) {
-            (Some(error), _) => describe_answer(error),
+            (Some(error), _) => describe_answer(error, self.explain(error.message())),
             // The driver does not say which of its errors leave the connection in step.
             (_, Cause::Driver(_) | Cause::Unusable(_)) => SqlError::connection(self),
             _ => SqlError::client(self),
         }
     }
 }
+
+/// Stands on both sides of our words in the server's error for a wrong `expect_rows`.
+pub(crate) const WRONG_COUNT: &str = "<expect_rows>";
 
 pub(crate) const STALLED_LOOKUP: &str =
     "the driver was looking up a type behind the statement's own rows";
@@ -168,13 +191,13 @@ fn is_from_pooler(code: &SqlState) -> bool {
     matches!(code.code(), "26000" | "42P05")
 }
 
-fn describe_answer(error: &DbError) -> SqlError {
-    let described = SqlError::database(error.code().code(), error.message());
+fn describe_answer(error: &DbError, message: String) -> SqlError {
+    let described = SqlError::database(error.code().code(), &message);
     // PgBouncer sends only the field that a server would translate.
     let by_text = (error.severity() == "FATAL").then_some(Severity::Fatal);
     match (error.parsed_severity().or(by_text), error.where_()) {
         (Some(Severity::Fatal | Severity::Panic), _) => {
-            SqlError::fatal(error.code().code(), error.message())
+            SqlError::fatal(error.code().code(), message)
         }
         (_, Some(_)) => described.raised_in_routine(),
         _ => described,
@@ -191,12 +214,13 @@ fn with_cause(error: &tokio_postgres::Error) -> String {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let cause = self.explain(&self.cause);
         match &self.advice {
-            Some(advice) => write!(f, "{} ({advice})", self.cause),
+            Some(advice) => write!(f, "{cause} ({advice})"),
             None if self.code().is_some_and(is_from_pooler) => {
-                write!(f, "{} ({POOLER_ADVICE})", self.cause)
+                write!(f, "{cause} ({POOLER_ADVICE})")
             }
-            None => self.cause.fmt(f),
+            None => cause.fmt(f),
         }
     }
 }
@@ -213,6 +237,7 @@ impl From<Cause> for Error {
         Error {
             cause: Box::new(cause),
             advice: None,
+            deferred_at: None,
         }
     }
 }

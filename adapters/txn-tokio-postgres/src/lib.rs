@@ -28,6 +28,7 @@ mod call;
 mod cancel;
 mod copy_in;
 mod db;
+mod defer;
 mod driver;
 mod error;
 mod guard;
@@ -39,6 +40,7 @@ mod streams;
 
 pub use copy_in::CopyInSink;
 pub use db::Db;
+pub use defer::Defer;
 pub use error::{Error, Result};
 pub use guard::ConnectionGuard;
 pub use streams::{CopyOutStream, RowStream};

@@ -33,6 +33,12 @@ pub(crate) fn encode(parameters: &[impl BorrowToSql], types: &[Type]) -> Result<
     Ok(encoded)
 }
 
+impl Encoded {
+    pub fn size(&self) -> usize {
+        self.bytes.as_ref().map_or(0, Bytes::len)
+    }
+}
+
 impl ToSql for Encoded {
     fn to_sql(&self, _: &Type, out: &mut BytesMut) -> Result<IsNull, BoxError> {
         let Some(bytes) = &self.bytes else {

@@ -146,7 +146,7 @@ impl Db {
         }
     }
 
-    fn call<'sql>(&self, sql: &'sql str, is_stream: bool) -> Call<'_, 'sql> {
+    pub(crate) fn call<'sql>(&self, sql: &'sql str, is_stream: bool) -> Call<'_, 'sql> {
         Call {
             database: &self.0,
             sql,

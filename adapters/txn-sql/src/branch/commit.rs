@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use txn_core::adapter::report;
 use txn_core::participant::CommitError;
-use txn_core::{Error, ErrorKind};
+use txn_core::{BoxError, Error, ErrorKind};
 
 use super::Branch;
 use super::host::Ending;
@@ -13,10 +13,16 @@ use super::state::Phase;
 use crate::connection::{Turn, User};
 use crate::dialect::{Effect, Fact};
 use crate::driver::{Driver, Monitor, Monitored};
-use crate::support::{CLEANUP_LIMIT, boxed, error, within};
+use crate::support::{CLEANUP_LIMIT, as_cause, boxed, error, within};
 
 impl<D: Driver> Branch<D> {
     pub(super) async fn commit(self: &Arc<Self>) -> Result<(), CommitError> {
+        if self.session.overlapping_statements() > 0
+            && self.may_commit_unanswered()
+            && let Some(connection) = self.session.follow_deferred_writes()
+        {
+            return boxed(|| self.commit_behind_writes(connection)).await;
+        }
         let mut turn = match self.last_turn().await {
             Ok(Some(turn)) => turn,
             Ok(None) => return Ok(()),
@@ -121,7 +127,7 @@ impl<D: Driver> Branch<D> {
         }
     }
 
-    fn outcome_of(&self, error: D::Error) -> CommitError {
+    pub(super) fn outcome_of(&self, error: D::Error) -> CommitError {
         let (dialect, failure) = (self.dialect(), self.describe(&error));
         let cancel_reason = self.session.state.lock().cancel_reason.take();
         // We cancel a commit only when the server shows it waiting for a lock that cannot come.
@@ -130,12 +136,27 @@ impl<D: Driver> Branch<D> {
         let cause = match (cancel_reason, dialect.effect(&failure)) {
             (Some(reason), _) => reason.into(),
             (_, Effect::Conflict | Effect::LockTimeout) => error::conflict(error).into(),
+            _ if dialect.says(&failure, Fact::Aftermath) => {
+                self.earlier_failure().unwrap_or_else(|| error.into())
+            }
             _ => error.into(),
         };
         match is_proven {
             true => CommitError::RolledBack(cause),
             false => CommitError::InDoubt(cause),
         }
+    }
+
+    /// Why the server has refused a commit unread: a write failed after the scope's last look.
+    fn earlier_failure(&self) -> Option<BoxError> {
+        if let Err(cause) = self.state.check() {
+            return Some(cause.into());
+        }
+        let first = self.state.lock().history.first_error.clone()?;
+        Some(match self.dialect().effect(&first) {
+            Effect::LockTimeout => error::conflict(first).into(),
+            _ => as_cause(first),
+        })
     }
 
     /// Leaves the session fit for other work, however the transaction has ended.

@@ -14,7 +14,10 @@ use super::supervisor::Supervisor;
 use crate::connection::{Health, Purpose, Request, Turn};
 use crate::dialect::{Effect, Fact};
 use crate::driver::{Driver, Monitor, Monitored};
-use crate::support::error;
+use crate::support::{Output, error};
+
+/// The next waits for its answer, and so for all of theirs.
+const MOST_DEFERRED: usize = 128;
 
 /// The use of a connection, in the caller's transaction if there is one. Dropping it gives the
 /// connection back.
@@ -116,6 +119,21 @@ impl<D: Driver> Lease<D> {
                 within: within.map(|it| (Arc::clone(&it.branch.state), it.transaction.clone())),
                 seen: Default::default(),
             }));
+        }
+    }
+
+    /// Lets the owner of an [overlapping statement](crate::Database::overlapping_statement) go on with
+    /// `item`, unless it has to wait for the answer. Call it only once the whole statement is in line
+    /// on the connection, because the commit may be sent right behind it. A failure must be the
+    /// server's, so that it stops that commit.
+    pub fn defer<T: Send + 'static>(&mut self, output: &Output<T>, item: T) {
+        // A dependent's runtime may stop before the answer comes.
+        let may_defer = self.turn.overlaps()
+            && (self.within.as_ref()).is_some_and(|it| !it.transaction.has_dependents());
+        if may_defer && self.turn.session.overlapping_statements() <= MOST_DEFERRED {
+            // Whatever other hooks send comes after it.
+            self.hook_claim = None;
+            output.defer(item);
         }
     }
 

@@ -7,6 +7,7 @@
 
 mod begin;
 mod commit;
+mod deferred;
 mod failure;
 mod hook_run;
 mod host;

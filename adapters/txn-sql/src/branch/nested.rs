@@ -126,6 +126,9 @@ impl<D: Driver> Branch<D> {
                 return Ok(());
             }
         }
+        if self.may_commit_unanswered() && self.session.state.lock().can_follow_deferred_writes() {
+            return Ok(());
+        }
         boxed(|| self.flush_now()).await
     }
 

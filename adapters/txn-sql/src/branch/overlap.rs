@@ -51,7 +51,7 @@ impl<D: Driver> Branch<D> {
         }
         loop {
             let changed = self.session.changed.listen();
-            let is_over = !self.session.has_overlapping_statements();
+            let is_over = self.session.overlapping_statements() == 0;
             let first_error = self.state.lock().history.first_error.clone();
             match (
                 self.state.check().and_then(|()| transaction.check()),

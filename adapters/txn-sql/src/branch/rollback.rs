@@ -18,7 +18,12 @@ impl<D: Driver> Branch<D> {
     pub(super) fn interrupt(self: &Arc<Self>, what: Interrupt) {
         self.tell_host(Event::Interrupted(self.id));
         if what != Interrupt::Transaction {
-            return self.session.stop_user_code();
+            // Deferred writes may be those of a scope further out.
+            let has_sent = !self.state.lock().savepoints.innermost_is_unused();
+            if has_sent || !self.session.state.lock().has_only_deferred_users() {
+                self.session.stop_user_code();
+            }
+            return;
         }
         let expired = self.state.transaction().check().err();
         (self.state.lock()).refuse(|| expired.unwrap_or_else(error::ended));

@@ -70,12 +70,28 @@ impl<D: Driver> Session<D> {
         Some(turn)
     }
 
-    pub fn has_overlapping_statements(&self) -> bool {
-        !self.state.lock().overlapping.is_empty()
+    pub fn overlapping_statements(&self) -> usize {
+        self.state.lock().overlapping.len()
+    }
+
+    /// A handle for the last thing to be sent behind deferred writes, if there are only such.
+    pub fn follow_deferred_writes(&self) -> Option<D::Connection> {
+        let mut state = self.state.lock();
+        (state.can_follow_deferred_writes()).then(|| state.connection.take())?
     }
 }
 
 impl<C> SessionState<C> {
+    pub fn has_only_deferred_users(&self) -> bool {
+        !self.overlapping.is_empty() && self.overlapping.iter().all(|it| it.is_deferred())
+    }
+
+    /// Whether the connection's users are all deferred writes, and more can be sent behind them.
+    pub fn can_follow_deferred_writes(&self) -> bool {
+        let is_open = self.connection.is_some() && self.signals_on_their_way == 0;
+        is_open && !self.is_lost() && self.has_only_deferred_users()
+    }
+
     /// Lets no more statements join those that have the connection.
     pub(super) fn close_overlap(&mut self) {
         if !self.overlapping.is_empty() {

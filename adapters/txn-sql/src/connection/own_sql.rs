@@ -42,6 +42,17 @@ impl<D: Driver> Turn<D> {
         }
     }
 
+    /// [`run_ending`](Self::run_ending) for SQL that has been sent on another handle to the connection.
+    pub async fn await_ending(
+        &mut self,
+        answer: impl Future<Output = Result<Vec<Row>, D::Error>>,
+    ) -> Result<Vec<Row>, D::Error> {
+        let (session, _watch) = (&self.session, self.session.watch_for_silence());
+        self.in_flight = true;
+        let answer = until(poll_fn(|cx| session.poll_severed(cx)), answer).await;
+        self.conclude(answer)
+    }
+
     async fn run_here(&mut self, sql: &str) -> Result<Vec<Row>, D::Error> {
         let session = &self.session;
         let Some(connection) = &mut self.connection else {

@@ -29,6 +29,8 @@ pub(crate) trait Control: Send + Sync {
     fn kill(&self);
     /// Ready once the owner has gone.
     fn poll_abandoned(&self) -> Poll<()>;
+    /// Whether it is on the wire, and its owner has gone on without the answer.
+    fn is_deferred(&self) -> bool;
 }
 
 struct Job<T> {
@@ -53,6 +55,7 @@ struct State<T> {
     expendable: Option<(Weak<dyn Send + Sync>, usize)>,
     hurried: bool,
     abandoned: Option<Instant>,
+    deferred: bool,
     finished: bool,
     owner: Option<Waker>,
     background: Option<Waker>,
@@ -87,6 +90,7 @@ impl<T: Send + 'static> Running<T> {
                 expendable: None,
                 hurried: false,
                 abandoned: None,
+                deferred: false,
                 finished: false,
                 owner: None,
                 background: None,
@@ -152,7 +156,7 @@ impl<T: Send + 'static> Drop for Running<T> {
             return;
         };
         let mut state = job.state.lock();
-        state.abandoned = (!state.finished).then(Instant::now);
+        state.abandoned = (!state.finished && !state.deferred).then(Instant::now);
         let unread = state.take_items();
         let (finished, background) = (state.finished, state.background.take());
         drop(state);
@@ -227,6 +231,13 @@ impl<T: Send + 'static> Output<T> {
             false => Poll::Pending,
         })
         .await;
+    }
+
+    /// Hands over a result ahead of the last, after which the owner may go without abandoning the work.
+    pub(crate) fn defer(&self, item: T) {
+        let mut state = self.0.state.lock();
+        state.deferred = true;
+        State::push(state, item, 0);
     }
 
     pub(crate) fn limit_bytes(&self, limit: usize) {
@@ -345,6 +356,10 @@ impl<T: Send + 'static> Control for Job<T> {
     fn kill(&self) {
         self.state.lock().hurried = true;
         self.end(&mut self.work.lock());
+    }
+
+    fn is_deferred(&self) -> bool {
+        self.state.lock().deferred
     }
 
     fn poll_abandoned(&self) -> Poll<()> {

@@ -4,6 +4,7 @@ mod cache;
 mod calls;
 mod cancel;
 mod copy;
+mod defer;
 mod fixtures;
 mod guard;
 mod handles;

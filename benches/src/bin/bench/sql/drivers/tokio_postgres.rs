@@ -15,7 +15,7 @@ use crate::sql::store::{CLIENTS, Engine, Store};
 pub fn rows(engine: Engine) -> Rows {
     match engine {
         Engine::Postgres => Rows {
-            main: vec![[TXN, PREPARED]],
+            main: vec![[TXN, PREPARED], [DEFERRED, PREPARED]],
             details: vec![[TXN, AS_TEXT]],
         },
         _ => Rows::default(),
@@ -25,6 +25,11 @@ pub fn rows(engine: Engine) -> Rows {
 const TXN: Entrant = Entrant {
     name: "txn",
     connect: |stores| tasks(Db::new(pool(&stores[0])), annotated),
+};
+
+const DEFERRED: Entrant = Entrant {
+    name: "txn, deferred",
+    connect: |stores| tasks(Db::new(pool(&stores[0])), deferred),
 };
 
 const PREPARED: Entrant = Entrant {
@@ -47,6 +52,14 @@ fn pool(store: &Store) -> Pool {
 async fn annotated(db: Arc<Db>, client: Client) -> Result<()> {
     for row in client.rows() {
         db.execute(POSTGRES_UPDATE, &[&row]).await?;
+    }
+    Ok(())
+}
+
+#[transactional(isolation = unspecified)]
+async fn deferred(db: Arc<Db>, client: Client) -> Result<()> {
+    for row in client.rows() {
+        db.defer(POSTGRES_UPDATE, &[&row]).expect_rows(1).await?;
     }
     Ok(())
 }
