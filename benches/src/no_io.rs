@@ -2,13 +2,13 @@
 //! size is its number of transactions.
 
 use std::future::poll_fn;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 use std::task::Poll;
 use std::time::Instant;
 
 use txn_core::{Error, transactional};
-use txn_sql::{Caller, Database, Dialect, Driver, Lease, Monitor, Output, Row, SqlError};
+use txn_sql::{About, Database, Dialect, Driver, Monitor, Row, SqlError};
 
 use crate::{Meter, Work};
 
@@ -45,7 +45,6 @@ const UPDATE: &str = "UPDATE counter SET n = n + 1 WHERE id = 1";
 struct Connection {
     uncommitted: AtomicUsize,
     committed: AtomicUsize,
-    session_id: OnceLock<u64>,
     monitor: Option<Arc<Monitor>>,
 }
 
@@ -58,7 +57,10 @@ impl<const BLOCKING: bool> NoIo<BLOCKING> {
     fn database(dialect: Dialect) -> Database<Self> {
         let connection = Arc::new(Connection {
             // A blocking driver lends its connection and reports what is run on it, as Diesel does.
-            monitor: BLOCKING.then(|| Arc::new(Monitor::of_statements())),
+            monitor: Some(Arc::new(match BLOCKING {
+                true => Monitor::of_statements(),
+                false => Monitor::default(),
+            })),
             ..Connection::default()
         });
         Database::new(NoIo {
@@ -79,16 +81,12 @@ impl<const BLOCKING: bool> Driver for NoIo<BLOCKING> {
 
     const BLOCKING: bool = BLOCKING;
 
-    fn dialect(&self) -> Dialect {
-        self.dialect
+    fn about(&self) -> About {
+        About::new(self.dialect, "nowhere".into(), None)
     }
 
-    fn location(&self) -> String {
-        "nowhere".into()
-    }
-
-    fn capacity(&self) -> Option<usize> {
-        Some(16)
+    fn capacity(&self) -> usize {
+        16
     }
 
     async fn acquire(&self, _: Option<Instant>) -> Result<Arc<Connection>, Error> {
@@ -99,11 +97,11 @@ impl<const BLOCKING: bool> Driver for NoIo<BLOCKING> {
         Ok(Arc::default())
     }
 
-    fn discard(&self, _: Arc<Connection>) {
+    fn discard(_: Arc<Connection>) {
         panic!("a sound connection was discarded");
     }
 
-    async fn run(&self, connection: &mut Arc<Connection>, sql: &str) -> Result<Vec<Row>, Error> {
+    async fn run(connection: &mut Arc<Connection>, sql: &str) -> Result<Vec<Row>, Error> {
         if !BLOCKING {
             round_trip().await;
         }
@@ -115,7 +113,7 @@ impl<const BLOCKING: bool> Driver for NoIo<BLOCKING> {
         Ok(answer(sql))
     }
 
-    fn describe(&self, error: &Error) -> SqlError {
+    fn describe(error: &Error) -> SqlError {
         SqlError::client(error)
     }
 
@@ -123,12 +121,8 @@ impl<const BLOCKING: bool> Driver for NoIo<BLOCKING> {
         error
     }
 
-    fn monitor(connection: &Arc<Connection>) -> Option<Arc<Monitor>> {
-        connection.monitor.clone()
-    }
-
-    fn session_id(connection: &Arc<Connection>) -> Option<&OnceLock<u64>> {
-        Some(&connection.session_id)
+    fn monitor(connection: &Arc<Connection>) -> Option<&Arc<Monitor>> {
+        connection.monitor.as_ref()
     }
 }
 
@@ -163,13 +157,13 @@ fn asynchronous(dialect: Dialect, statements: usize, size: usize, meter: Meter) 
     #[transactional(isolation = unspecified)]
     async fn transaction(database: &Database<NoIo<false>>, statements: usize) -> Result<(), Error> {
         for _ in 0..statements {
-            let send = |lease: Lease<NoIo<false>>, output: Output<_>| async move {
-                round_trip().await;
-                lease.connection().uncommitted.fetch_add(1, Relaxed);
-                output.put(lease.finish(Ok(())));
-            };
-            let mut running = database.statement(Caller::current(), UPDATE, send);
-            running.next().await.expect("a result")?;
+            let update = database.statement(None, UPDATE).run(|connection| {
+                Box::pin(async {
+                    round_trip().await;
+                    Ok(connection.uncommitted.fetch_add(1, Relaxed))
+                })
+            });
+            update.await?;
         }
         Ok(())
     }
@@ -195,7 +189,8 @@ fn blocking(dialect: Dialect, statements: usize, size: usize, meter: Meter) {
     #[transactional(isolation = unspecified)]
     fn transaction(database: &Database<NoIo<true>>, statements: usize) -> Result<(), Error> {
         for _ in 0..statements {
-            let lease = database.lend_blocking()?;
+            let mut lease = database.lend_blocking()?;
+            lease.admit(UPDATE)?;
             let connection = lease.connection();
             let monitor = connection.monitor.as_ref().expect("a monitor");
             monitor.statement_started(|| UPDATE.into());

@@ -52,13 +52,14 @@
 //! | `metrics` | Outcomes, durations, retries and unresolved branches |
 
 // The layers, from the bottom up. Each names only those before it, which `tests/layers` checks:
-// support, participant, state, observer, commit, scope, and then the rest side by side.
+// support, participant, roster, state, observer, commit, scope, and then the rest side by side.
 pub mod adapter;
 mod commit;
 mod memory;
 pub mod observer;
 pub mod participant;
 mod retry;
+mod roster;
 mod scope;
 mod state;
 mod support;

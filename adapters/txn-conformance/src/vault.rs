@@ -60,7 +60,7 @@ impl Vault {
     }
 
     pub fn write(&self) -> Result {
-        Ok(self.enlist(&Transaction::require()?)?)
+        Ok(self.enlist()?)
     }
 
     fn reach(&self) -> Result<MutexGuard<'_, State>> {
@@ -151,12 +151,12 @@ impl DecisionStore for Vault {
         self.reach().map(drop)
     }
 
-    fn enlist(&self, transaction: &Transaction) -> std::result::Result<(), Error> {
+    fn enlist(&self) -> std::result::Result<(), Error> {
         let part = Part {
             vault: self.clone(),
             decision: Mutex::default(),
         };
-        transaction.enlist_durable(&self.resource, || Ok(part), |_| ())
+        Transaction::require()?.enlist_durable(&self.resource, || Ok(part), |_| ())
     }
 
     /// A plain read will do, because no case recovers during a commit.

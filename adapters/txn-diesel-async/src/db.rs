@@ -2,11 +2,10 @@
 
 use diesel::QueryResult;
 use txn_core::Transaction;
-use txn_core::two_phase::{Recoverable, Registration};
-use txn_sql::{AnyDatabase, Database, Driver, Handle, defaults};
+use txn_sql::{Database, Driver};
 
 use crate::driver::DieselAsync;
-use crate::{ConnectionGuard, DbConnection, Pool, RawConnection, error};
+use crate::{ConnectionGuard, DbConnection, Pool, RawConnection};
 
 /// A handle to one database.
 ///
@@ -69,119 +68,10 @@ impl<C: DbConnection> Db<C> {
         async { RawConnection::new(lease.await?) }
     }
 
-    /// A handle that runs `read_only` transactions on `replica`, and all else on this database.
-    ///
-    /// A replica may lag. A PostgreSQL standby cannot be serializable, so there the default level
-    /// becomes `snapshot`, and a root that names `serializable` stays on the primary.
-    #[must_use]
-    pub fn with_replica(&self, replica: &Db<C>) -> Db<C> {
-        Db(self.0.clone().with_replica(replica.0.clone()))
-    }
-
-    /// A handle that runs `hook` before its first statement in each transaction, and again if a
-    /// `nested` rollback or a handle with other hooks has come between.
-    ///
-    /// The hook runs in the caller's task, so it sees task-locals.
-    /// Its error dooms the transaction. Hooks run in the order that they were added.
-    ///
-    /// With no transaction, each statement gets one of its own, so that the hook always applies.
-    #[must_use]
-    pub fn on_begin<F>(&self, hook: impl Fn(Db<C>) -> F + Send + Sync + 'static) -> Db<C>
-    where
-        F: Future<Output = QueryResult<()>> + Send + 'static,
-    {
-        Db(self.0.clone().on_begin(move |database| hook(Db(database))))
-    }
-
-    /// A handle that is in the calling test's sandbox on every thread and runtime, such as a web
-    /// server's workers.
-    ///
-    /// # Panics
-    ///
-    /// Outside a `#[txn_core::test]` or another sandbox.
-    #[must_use]
-    #[track_caller]
-    pub fn sandboxed(&self) -> Db<C> {
-        Db(self.0.clone().sandboxed())
-    }
-
-    /// A handle whose work is outside every sandbox, and so really commits. Once a sandbox has opened
-    /// or used a pool, its other handles serve only sandboxes.
-    #[must_use]
-    pub fn unsandboxed(&self) -> Db<C> {
-        Db(self.0.clone().unsandboxed())
-    }
-
-    /// A handle whose queries fail with `NoTransaction` instead of autocommitting.
-    #[must_use]
-    pub fn strict(&self) -> Db<C> {
-        Db(self.0.clone().strict())
-    }
-
-    /// A handle that never uses XA on MySQL or MariaDB, not even beside a second such database, for a
-    /// proxy or a replication filter that cannot bear it. It cannot prepare, so give a coordinator this
-    /// handle too. A server that refuses XA needs no such handle.
-    #[must_use]
-    pub fn without_xa(&self) -> Db<C> {
-        Db(self.0.clone().without_xa())
-    }
-
-    /// A handle with another limit than 256 MiB on the rows of a stream that are read into memory
-    /// when another statement needs its connection. Past the limit, the transaction fails.
-    #[must_use]
-    pub fn with_stream_limit(&self, bytes: usize) -> Db<C> {
-        Db(self.0.clone().with_stream_limit(bytes))
-    }
-
     /// The pool. What is sent to it directly is outside every transaction.
     pub fn pool(&self) -> &Pool<C> {
         &self.0.driver().pool
     }
-
-    /// The statement that makes a coordinator's table, for applications that use migrations.
-    pub const fn decision_table_ddl() -> &'static str {
-        C::DIALECT.decision_table_ddl()
-    }
-
-    /// Makes this the handle that [`Db::current`] finds, in the whole process.
-    pub fn set_default(&self) {
-        defaults::set(self.clone());
-    }
-
-    /// Makes this the handle that [`Db::current`] finds during `body`.
-    pub fn with_default_async<F: Future>(
-        &self,
-        body: F,
-    ) -> impl Future<Output = F::Output> + use<C, F> {
-        defaults::with_async(self.clone(), body)
-    }
-
-    /// The default handle for this kind of connection, for code that holds none.
-    pub fn current() -> QueryResult<Db<C>> {
-        defaults::current().map_err(error::wrap)
-    }
 }
 
-impl<C: DbConnection> Handle for Db<C> {
-    fn any_database(&self) -> AnyDatabase {
-        self.0.any_database()
-    }
-}
-
-impl<C: DbConnection> Recoverable for Db<C> {
-    fn registration(&self) -> Registration {
-        self.0.registration()
-    }
-}
-
-impl<C: DbConnection> Clone for Db<C> {
-    fn clone(&self) -> Db<C> {
-        Db(self.0.clone())
-    }
-}
-
-impl<C: DbConnection> std::fmt::Debug for Db<C> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Db").field(&self.0).finish()
-    }
-}
+txn_sql::handle!(async Db<C: DbConnection>, diesel::result::Error, C::DIALECT; with_replica without_xa with_stream_limit);

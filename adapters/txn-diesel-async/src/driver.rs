@@ -1,31 +1,27 @@
 //! A pool of diesel-async connections as a [`Driver`].
 
-use std::sync::OnceLock;
+use std::sync::Arc;
 use std::time::Instant;
 
 use diesel::QueryResult;
 use diesel::result::Error;
-use txn_core::ErrorKind;
-use txn_sql::{Dialect, Driver, Row, SqlError, opaque};
+use txn_diesel::__private as error;
+use txn_sql::{About, Driver, Monitor, Row, SqlError, opaque};
 
 use crate::link::{Handle, Link};
 use crate::pool::Held;
-use crate::{DbConnection, Pool, error};
+use crate::{DbConnection, Pool};
 
 pub(crate) struct DieselAsync<C: DbConnection> {
     pub pool: Pool<C>,
-    location: String,
-    name: Option<String>,
+    about: About,
 }
 
 impl<C: DbConnection> DieselAsync<C> {
     pub fn new(pool: Pool<C>, url: &str) -> DieselAsync<C> {
         let (location, name) = opaque::address(C::DIALECT, url);
-        DieselAsync {
-            pool,
-            location,
-            name,
-        }
+        let about = About::new(C::DIALECT, location, name);
+        DieselAsync { pool, about }
     }
 }
 
@@ -50,23 +46,14 @@ impl<C: DbConnection> Driver for DieselAsync<C> {
     type Connection = C::Handle;
     type Error = Error;
 
-    const BLOCKING: bool = false;
     const SCRIPTS_GIVE_ROWS: bool = false;
 
-    fn dialect(&self) -> Dialect {
-        C::DIALECT
+    fn about(&self) -> About {
+        self.about.clone()
     }
 
-    fn location(&self) -> String {
-        self.location.clone()
-    }
-
-    fn name(&self) -> Option<String> {
-        self.name.clone()
-    }
-
-    fn capacity(&self) -> Option<usize> {
-        Some(self.pool.capacity())
+    fn capacity(&self) -> usize {
+        self.pool.capacity()
     }
 
     async fn acquire(&self, _deadline: Option<Instant>) -> QueryResult<C::Handle> {
@@ -81,19 +68,15 @@ impl<C: DbConnection> Driver for DieselAsync<C> {
         }
     }
 
-    fn is_closed(&self) -> bool {
-        self.pool.is_closed()
-    }
-
     async fn connect_aside(&self) -> QueryResult<C::Handle> {
         attach(self.pool.connect_aside().await?).await
     }
 
-    fn discard(&self, connection: C::Handle) {
+    fn discard(connection: C::Handle) {
         connection.condemn();
     }
 
-    async fn run(&self, connection: &mut C::Handle, sql: &str) -> QueryResult<Vec<Row>> {
+    async fn run(connection: &mut C::Handle, sql: &str) -> QueryResult<Vec<Row>> {
         if C::DIALECT.is_query(sql) {
             connection.check()?;
             return Box::pin(C::ask(connection, sql)).await;
@@ -102,7 +85,7 @@ impl<C: DbConnection> Driver for DieselAsync<C> {
         C::run_script(connection, sql).await.map(|()| Vec::new())
     }
 
-    fn describe(&self, error: &Error) -> SqlError {
+    fn describe(error: &Error) -> SqlError {
         match error {
             Error::DatabaseError(_, details) => C::describe(&**details),
             _ => SqlError::client(error),
@@ -113,23 +96,15 @@ impl<C: DbConnection> Driver for DieselAsync<C> {
         error::wrap(error)
     }
 
-    fn advise(error: Error, kind: ErrorKind, advice: &'static str) -> Error {
-        error::failed(kind, advice, error)
+    fn monitor(connection: &C::Handle) -> Option<&Arc<Monitor>> {
+        connection.monitor.as_ref()
     }
 
-    fn session_id(connection: &C::Handle) -> Option<&OnceLock<u64>> {
-        connection.session_id.as_deref()
-    }
-
-    fn overlap(connection: &C::Handle) -> Option<C::Handle> {
+    fn duplicate(connection: &C::Handle) -> Option<C::Handle> {
         connection.duplicate()
     }
 
-    async fn adopt_transaction(&self, connection: &mut C::Handle) -> QueryResult<()> {
-        exclusive::<C>(connection).map(|link| link.set_in_transaction(true))
-    }
-
-    async fn forget_transaction(&self, connection: &mut C::Handle) -> QueryResult<()> {
-        exclusive::<C>(connection).map(|link| link.set_in_transaction(false))
+    async fn set_in_transaction(connection: &mut C::Handle, is_in_one: bool) -> QueryResult<()> {
+        exclusive::<C>(connection).map(|link| link.set_in_transaction(is_in_one))
     }
 }

@@ -36,7 +36,6 @@
 mod backend;
 mod db;
 mod driver;
-mod error;
 mod guard;
 mod link;
 mod pool;

@@ -1,21 +1,21 @@
 //! A connection, and what is known of it while it is out of its pool.
 
 use std::ops::Deref;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
 
 use diesel::QueryResult;
-use diesel::connection::{TransactionDepthChange, TransactionManagerStatus};
 use diesel::result::{DatabaseErrorKind, Error};
-use diesel_async::{AnsiTransactionManager, TransactionManager};
+use diesel_async::AnsiTransactionManager;
+use txn_diesel::__private::status_of;
+use txn_sql::Monitor;
 
-use crate::DbConnection;
-use crate::pool::Held;
+use crate::pool::{Held, Poolable, status};
 
-pub struct Link<C: DbConnection> {
+pub struct Link<C: Poolable> {
     /// Empty only while the link is dropped.
     held: Option<Held<C>>,
-    pub(crate) session_id: Option<Arc<OnceLock<u64>>>,
+    pub(crate) monitor: Option<Arc<Monitor>>,
     /// Nothing that could have begun a transaction has been sent.
     is_untouched: AtomicBool,
     /// It is closed when its last handle is dropped, and takes no more statements.
@@ -23,14 +23,14 @@ pub struct Link<C: DbConnection> {
 }
 
 /// What owns a link: an `Arc` if several statements can use the connection at once, else a `Box`.
-pub trait Handle<C: DbConnection>: From<Link<C>> + Deref<Target = Link<C>> + Send {
+pub trait Handle<C: Poolable>: From<Link<C>> + Deref<Target = Link<C>> + Send {
     /// `None` while there are other handles.
     fn exclusive(&mut self) -> Option<&mut Link<C>>;
 
     fn duplicate(&self) -> Option<Self>;
 }
 
-impl<C: DbConnection> Handle<C> for Box<Link<C>> {
+impl<C: Poolable> Handle<C> for Box<Link<C>> {
     fn exclusive(&mut self) -> Option<&mut Link<C>> {
         Some(self)
     }
@@ -40,7 +40,7 @@ impl<C: DbConnection> Handle<C> for Box<Link<C>> {
     }
 }
 
-impl<C: DbConnection + Sync> Handle<C> for Arc<Link<C>> {
+impl<C: Poolable + Sync> Handle<C> for Arc<Link<C>> {
     fn exclusive(&mut self) -> Option<&mut Link<C>> {
         Arc::get_mut(self)
     }
@@ -50,11 +50,11 @@ impl<C: DbConnection + Sync> Handle<C> for Arc<Link<C>> {
     }
 }
 
-impl<C: DbConnection> Link<C> {
+impl<C: Poolable> Link<C> {
     pub(crate) fn new(held: Held<C>) -> Link<C> {
         Link {
             held: Some(held),
-            session_id: None,
+            monitor: None,
             is_untouched: AtomicBool::new(true),
             is_condemned: AtomicBool::new(false),
         }
@@ -106,25 +106,12 @@ impl<C: DbConnection> Link<C> {
     }
 }
 
-pub(crate) fn status<C: DbConnection>(connection: &mut C) -> &mut TransactionManagerStatus {
-    AnsiTransactionManager::transaction_manager_status_mut(connection)
-}
-
-pub(crate) fn status_of(is_in_transaction: bool) -> TransactionManagerStatus {
-    let mut status = TransactionManagerStatus::default();
-    if let (Ok(state), true) = (status.transaction_state(), is_in_transaction) {
-        // It fails only past `u32::MAX`.
-        let _ = state.change_transaction_depth(TransactionDepthChange::IncreaseDepth);
-    }
-    status
-}
-
 #[cold]
 fn dropped() -> ! {
     unreachable!("a link holds its connection until it is dropped")
 }
 
-impl<C: DbConnection> Drop for Link<C> {
+impl<C: Poolable> Drop for Link<C> {
     fn drop(&mut self) {
         if let Some(held) = self.held.take_if(|_| *self.is_condemned.get_mut()) {
             held.close();

@@ -4,18 +4,33 @@ use std::time::Duration;
 
 use deadpool::managed::{self, Hook, HookError, Manager, Object, PoolError};
 use diesel::QueryResult;
+use diesel::connection::TransactionManagerStatus;
+use diesel_async::pooled_connection::{self, PoolableConnection};
+use diesel_async::{AnsiTransactionManager, TransactionManager};
 use txn_core::{BoxError, ErrorKind};
-
-use crate::{DbConnection, error};
+use txn_diesel::__private as error;
 
 const OWN_SIZE: usize = 10;
 const OWN_WAIT_LIMIT: Duration = Duration::from_secs(30);
 /// In the adapter's own pools, a connection that was last taken this long ago is tested first.
 const STALE_AFTER: Duration = Duration::from_secs(30);
 
+/// A connection with diesel-async's manager. Naming that here spares every caller the bounds that
+/// make it one.
+pub trait Poolable:
+    PoolableConnection<TransactionManager = AnsiTransactionManager> + 'static
+{
+    type Manager: Manager<Type = Self, Error = pooled_connection::PoolError> + 'static;
+    #[cfg(feature = "bb8")]
+    type Bb8Manager: bb8::ManageConnection<Connection = Self, Error = pooled_connection::PoolError>;
+
+    fn manager_without_tests(url: &str) -> Self::Manager;
+}
+
 /// The pool behind a [`Db`](crate::Db). Either kind converts into it.
 #[non_exhaustive]
-pub enum Pool<C: DbConnection> {
+#[derive_where::derive_where(Clone)]
+pub enum Pool<C: Poolable> {
     /// A `diesel_async::pooled_connection::deadpool::Pool<C>`.
     Deadpool(managed::Pool<C::Manager>),
     /// A `diesel_async::pooled_connection::bb8::Pool<C>`.
@@ -24,14 +39,14 @@ pub enum Pool<C: DbConnection> {
 }
 
 /// A connection, which goes back to its pool when it is dropped.
-pub(crate) enum Held<C: DbConnection> {
+pub(crate) enum Held<C: Poolable> {
     Deadpool(Object<C::Manager>),
     #[cfg(feature = "bb8")]
     Bb8(bb8::PooledConnection<'static, C::Bb8Manager>),
     Aside(C),
 }
 
-impl<C: DbConnection> Pool<C> {
+impl<C: Poolable> Pool<C> {
     /// A pool that does not test a busy connection, since `BEGIN` does.
     pub(crate) fn build(url: &str) -> QueryResult<Pool<C>> {
         let test_if_stale = Hook::async_fn(|connection: &mut C, metrics| {
@@ -63,16 +78,13 @@ impl<C: DbConnection> Pool<C> {
         }
     }
 
+    /// deadpool has none once it is closed.
     pub(crate) fn capacity(&self) -> usize {
         match self {
             Pool::Deadpool(pool) => pool.status().max_size,
             #[cfg(feature = "bb8")]
             Pool::Bb8(pool) => pool.config().max_size as usize,
         }
-    }
-
-    pub(crate) fn is_closed(&self) -> bool {
-        matches!(self, Pool::Deadpool(pool) if pool.is_closed())
     }
 
     pub(crate) async fn take(&self) -> QueryResult<Held<C>> {
@@ -106,7 +118,7 @@ fn no_connection(cause: impl std::fmt::Display) -> diesel::result::Error {
     error::failed(ErrorKind::Resource, message, cause)
 }
 
-impl<C: DbConnection> Held<C> {
+impl<C: Poolable> Held<C> {
     pub fn raw(&self) -> &C {
         match self {
             Held::Deadpool(connection) => connection,
@@ -130,13 +142,13 @@ impl<C: DbConnection> Held<C> {
             // deadpool would keep a broken one open, with its locks, until it is next asked for.
             Held::Deadpool(connection) => drop(Object::take(connection)),
             #[cfg(feature = "bb8")]
-            Held::Bb8(mut connection) => crate::link::status(&mut *connection).set_in_error(),
+            Held::Bb8(mut connection) => status(&mut *connection).set_in_error(),
             Held::Aside(_) => {}
         }
     }
 }
 
-impl<C: DbConnection<Manager = M>, M: Manager<Type = C>> From<managed::Pool<M>> for Pool<C> {
+impl<C: Poolable<Manager = M>, M: Manager<Type = C>> From<managed::Pool<M>> for Pool<C> {
     fn from(pool: managed::Pool<M>) -> Pool<C> {
         Pool::Deadpool(pool)
     }
@@ -145,7 +157,7 @@ impl<C: DbConnection<Manager = M>, M: Manager<Type = C>> From<managed::Pool<M>> 
 #[cfg(feature = "bb8")]
 impl<C, M> From<bb8::Pool<M>> for Pool<C>
 where
-    C: DbConnection<Bb8Manager = M>,
+    C: Poolable<Bb8Manager = M>,
     M: bb8::ManageConnection<Connection = C>,
 {
     fn from(pool: bb8::Pool<M>) -> Pool<C> {
@@ -153,18 +165,8 @@ where
     }
 }
 
-impl<C: DbConnection> Clone for Pool<C> {
-    fn clone(&self) -> Pool<C> {
-        match self {
-            Pool::Deadpool(pool) => Pool::Deadpool(pool.clone()),
-            #[cfg(feature = "bb8")]
-            Pool::Bb8(pool) => Pool::Bb8(pool.clone()),
-        }
-    }
-}
+txn_sql::debug_as_name!(Pool<C: Poolable>);
 
-impl<C: DbConnection> std::fmt::Debug for Pool<C> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Pool").finish_non_exhaustive()
-    }
+pub(crate) fn status<C: Poolable>(connection: &mut C) -> &mut TransactionManagerStatus {
+    AnsiTransactionManager::transaction_manager_status_mut(connection)
 }

@@ -4,11 +4,13 @@ use std::ops::{Deref, DerefMut};
 
 use diesel::QueryResult;
 use diesel_async::{AnsiTransactionManager, TransactionManager};
+use txn_core::{Error, ErrorKind};
 use txn_sql::Lease;
 
+use crate::DbConnection;
 use crate::driver::{DieselAsync, exclusive};
-use crate::link::{Handle, Link, status};
-use crate::{DbConnection, error};
+use crate::link::{Handle, Link};
+use crate::pool::status;
 
 /// A borrowed connection, from [`Db::raw_connection`](crate::Db::raw_connection), that derefs to
 /// the driver's own. Its `transaction` call makes a savepoint.
@@ -51,7 +53,12 @@ impl<C: DbConnection> Drop for RawConnection<C> {
         }
         link.set_in_transaction(is_in_transaction);
         if has_savepoint || is_mid_step {
-            self.lease.abort_scope(error::unfinished_transaction());
+            self.lease.abort_scope(Error::new(
+                ErrorKind::Misuse,
+                "a Diesel transaction was left unfinished on the connection, as by a dropped future, and \
+                 takes the guard's later queries with it; end it before the guard is dropped, or use a \
+                 `nested` scope",
+            ));
         }
     }
 }
@@ -70,8 +77,4 @@ impl<C: DbConnection> DerefMut for RawConnection<C> {
     }
 }
 
-impl<C: DbConnection> std::fmt::Debug for RawConnection<C> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("RawConnection").finish_non_exhaustive()
-    }
-}
+txn_sql::debug_as_name!(RawConnection<C: DbConnection>);

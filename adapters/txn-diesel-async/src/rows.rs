@@ -4,12 +4,13 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use diesel::QueryResult;
+use diesel::result::Error;
 use futures_util::{Stream, TryStreamExt};
-use txn_sql::{Lease, Output, Running};
+use txn_sql::{Output, Running, Statement};
 
+use crate::DbConnection;
 use crate::driver::DieselAsync;
 use crate::query::OwnedQuery;
-use crate::{DbConnection, error};
 
 /// `get_result` takes one row and drops the stream. With fewer rows than this, a query has ended
 /// by then, so that its error is not missed. A lone write gives no row before it has committed.
@@ -21,20 +22,24 @@ pub(crate) struct Batch<R> {
     is_last: bool,
 }
 
-type Step<C> = QueryResult<Batch<<C as crate::backend::Particulars>::OwnedRow>>;
-
 /// The rows of a query on a [`ConnectionGuard`](crate::ConnectionGuard). diesel-async's query
 /// methods use it for you.
 pub struct Rows<C: DbConnection> {
     batch: Batch<C::OwnedRow>,
-    running: Running<Step<C>>,
+    running: Running<Batch<C::OwnedRow>, Error>,
     taken: usize,
 }
 
 impl<C: DbConnection> Rows<C> {
-    /// Waits for the first rows.
-    pub(crate) async fn of(mut running: Running<Step<C>>) -> QueryResult<Rows<C>> {
-        let batch = running.next().await.ok_or_else(error::cut_short)??;
+    /// Starts the query, and waits for its first rows.
+    pub(crate) async fn of(
+        statement: Statement<DieselAsync<C>>,
+        query: OwnedQuery<C::Binds>,
+    ) -> QueryResult<Rows<C>> {
+        let mut running = statement
+            .start(|it, output| Box::pin(read::<C>(it, query, output)))
+            .await?;
+        let batch = running.result().await?;
         Ok(Rows {
             batch,
             running,
@@ -43,28 +48,13 @@ impl<C: DbConnection> Rows<C> {
     }
 }
 
-/// It waits for the caller only while it has the connection to itself: a statement that joins it
-/// on the wire moves both to the background.
-pub(crate) async fn send_rows<C: DbConnection>(
-    mut lease: Lease<DieselAsync<C>>,
-    query: OwnedQuery<C::Binds>,
-    output: Output<Step<C>>,
-) {
-    match read::<C>(lease.connection_mut(), query, &output)
-        .await
-        .transpose()
-    {
-        Some(last) => output.put(lease.finish(last)),
-        None => output.put(Err(lease.overflow())),
-    }
-}
-
-/// Sends each batch but the last, which it gives. `None` is past the stream limit.
+/// Sends each batch but the last, which it gives. It waits for the caller only while it has the
+/// connection to itself: a statement that joins it on the wire moves both to the background.
 async fn read<C: DbConnection>(
     handle: &mut C::Handle,
     query: OwnedQuery<C::Binds>,
-    output: &Output<Step<C>>,
-) -> QueryResult<Option<Batch<C::OwnedRow>>> {
+    mut output: Output<Batch<C::OwnedRow>, Error>,
+) -> QueryResult<Batch<C::OwnedRow>> {
     let batch = |rows: Vec<_>, is_last| Batch {
         rows: rows.into_iter(),
         is_last,
@@ -75,20 +65,19 @@ async fn read<C: DbConnection>(
     while let Some(row) = stream.try_next().await? {
         rows.push(row);
         if rows.len() == BATCH_ROWS {
-            let full = Ok(batch(std::mem::take(&mut rows), false));
-            if !output.send_sized(full, size_of_step::<C>).await {
-                return Ok(None);
-            }
+            output
+                .send(batch(std::mem::take(&mut rows), false), size_of_batch::<C>)
+                .await?;
         }
     }
     drop(stream);
     C::finish_rows(handle, &sql).await?;
-    Ok(Some(batch(rows, true)))
+    Ok(batch(rows, true))
 }
 
 /// About how much memory a batch takes while it waits.
-fn size_of_step<C: DbConnection>(step: &Step<C>) -> usize {
-    let rows = step.iter().flat_map(|batch| batch.rows.as_slice());
+fn size_of_batch<C: DbConnection>(batch: &Batch<C::OwnedRow>) -> usize {
+    let rows = batch.rows.as_slice().iter();
     rows.map(|row| C::size(row) + BOOKKEEPING_PER_ROW).sum()
 }
 
@@ -114,7 +103,7 @@ impl<C: DbConnection> Stream for Rows<C> {
                 self.taken += 1;
                 return Poll::Ready(row.map(Ok));
             }
-            match ready!(self.running.poll_next(cx)).unwrap_or_else(|| Err(error::cut_short())) {
+            match ready!(self.running.poll_result(cx)) {
                 Ok(batch) => self.batch = batch,
                 Err(error) => {
                     self.batch.is_last = true;
@@ -125,8 +114,4 @@ impl<C: DbConnection> Stream for Rows<C> {
     }
 }
 
-impl<C: DbConnection> std::fmt::Debug for Rows<C> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Rows").finish_non_exhaustive()
-    }
-}
+txn_sql::debug_as_name!(Rows<C: DbConnection>);

@@ -1,14 +1,16 @@
-//! diesel-async's own `transaction` call, as a `nested` scope.
+//! The guard as a whole connection, whose `transaction` call is a `nested` scope.
 
-use diesel::QueryResult;
-use diesel::connection::TransactionManagerStatus;
+use diesel::connection::{
+    CacheSize, Instrumentation, InstrumentationEvent, TransactionManagerStatus,
+};
 use diesel::result::Error as DieselError;
-use diesel_async::TransactionManager;
-use futures_util::FutureExt;
-use txn_core::{Error, Scope, Transaction};
+use diesel::{ConnectionError, ConnectionResult, QueryResult};
+use diesel_async::{AsyncConnection, TransactionManager};
+use parking_lot::Mutex;
+use txn_core::{Error, Mode, Scope, Transaction};
+use txn_diesel::__private::{self as error, status_of};
 
-use crate::link::status_of;
-use crate::{ConnectionGuard, DbConnection, error};
+use crate::{ConnectionGuard, DbConnection};
 
 /// The guard's transaction manager. It begins nothing, since it is given no body to make a scope of.
 pub struct Scopes;
@@ -66,15 +68,76 @@ impl<C: DbConnection> TransactionManager<ConnectionGuard<C>> for Scopes {
     }
 }
 
-/// Runs the future of a `transaction` callback as a scope, so that other guards and transactional
-/// functions take part, and dropping it rolls back.
-pub(crate) async fn run<R, E: From<DieselError>>(
-    scope: Scope,
-    callback: impl Future<Output = Result<R, E>>,
-) -> Result<R, E> {
-    let body = scope.run_async(callback.map(|result| result.map_err(Failure::Callback)));
-    body.await.map_err(|failure| match failure {
-        Failure::Callback(own) => own,
-        Failure::Scope(ours) => error::wrap(ours).into(),
-    })
+impl<C: DbConnection> AsyncConnection for ConnectionGuard<C> {
+    type TransactionManager = Scopes;
+
+    async fn establish(_: &str) -> ConnectionResult<Self> {
+        let message = "a guard cannot be established; take one from `Db::connection`";
+        Err(ConnectionError::BadConnection(message.to_owned()))
+    }
+
+    /// Runs `callback` as a `nested` scope, which begins a transaction if there is none. Other guards
+    /// and transactional functions take part, and dropping it rolls back.
+    #[track_caller]
+    fn transaction<'a, 'conn, R, E, F>(
+        &'conn mut self,
+        callback: F,
+    ) -> impl Future<Output = Result<R, E>> + Send + 'conn
+    where
+        for<'r> F: Callback<&'r mut Self, Result<R, E>> + Send + 'a,
+        E: From<diesel::result::Error> + Send + 'a,
+        R: Send + 'a,
+        'a: 'conn,
+    {
+        let (scope, made_in) = (Scope::new(Mode::Nested), Transaction::current());
+        async move {
+            let own = Transaction::of_future(made_in).or_else(|| self.left_behind());
+            if own.is_some_and(|it| !it.is_current()) {
+                return Err(error::misuse(
+                    "this guard or call comes from a transaction that is not current here, so \
+                     `transaction` could not be part of it; take the guard again, or give the task a \
+                     dependent handle",
+                ).into());
+            }
+            let body = async move {
+                if let Some(affinity) = &self.affinity {
+                    self.database.enlist_with(affinity)?;
+                }
+                callback(self).await.map_err(Failure::Callback)
+            };
+            scope
+                .run_async(body)
+                .await
+                .map_err(|failure| match failure {
+                    Failure::Callback(own) => own,
+                    Failure::Scope(ours) => error::wrap(ours).into(),
+                })
+        }
+    }
+
+    /// Always fails: the transaction would end with the guard.
+    async fn begin_test_transaction(&mut self) -> QueryResult<()> {
+        Err(error::misuse(
+            "a test transaction would end with the guard; use `#[txn_core::test]`",
+        ))
+    }
+
+    fn transaction_state(&mut self) -> &mut TransactionManagerStatus {
+        &mut self.status
+    }
+
+    fn instrumentation(&mut self) -> &mut dyn Instrumentation {
+        let nothing = || Mutex::new(Box::new(|_: InstrumentationEvent<'_>| {}) as _);
+        &mut **self.instrumentation.get_or_insert_with(nothing).get_mut()
+    }
+
+    /// It hears the start and the end of this guard's queries.
+    fn set_instrumentation(&mut self, instrumentation: impl Instrumentation) {
+        self.instrumentation = Some(Mutex::new(Box::new(instrumentation)));
+    }
+
+    /// It applies to this guard's queries.
+    fn set_prepared_statement_cache_size(&mut self, size: CacheSize) {
+        self.caches_statements = size != CacheSize::Disabled;
+    }
 }

@@ -6,13 +6,12 @@ use std::time::Duration;
 use diesel::QueryResult;
 use diesel::connection::{Instrumentation, get_default_instrumentation};
 
-use crate::source::Source;
-use crate::{Db, DbConnection, Pool, registry};
+use crate::DbConnection;
 
 type Setup<C> = dyn Fn(&mut C) -> QueryResult<()> + Send + Sync;
 type Instrument = dyn Fn() -> Option<Box<dyn Instrumentation>> + Send + Sync;
 
-/// Makes a [`Db`] with other settings than the defaults.
+/// Makes a [`Db`](crate::Db) with other settings than the defaults.
 ///
 /// ```
 /// use diesel::connection::SimpleConnection;
@@ -24,6 +23,7 @@ type Instrument = dyn Fn() -> Option<Box<dyn Instrumentation>> + Send + Sync;
 /// # diesel::QueryResult::Ok(())
 /// ```
 #[must_use]
+#[derive_where::derive_where(Clone)]
 pub struct Builder<C> {
     pub(crate) pool_size: u32,
     pub(crate) busy_timeout: Duration,
@@ -73,28 +73,6 @@ impl<C: DbConnection> Builder<C> {
     ) -> Builder<C> {
         self.instrument = Arc::new(move || Some(Box::new(make())));
         self
-    }
-
-    /// Opens a pool, as a resource of its own. It connects once, so that a bad URL fails here.
-    pub fn open(self, url: &str) -> QueryResult<Db<C>> {
-        Ok(Db::on(registry::add(Source::open(self, url, true)?)))
-    }
-
-    /// [`Db::new`] with these settings. The pool keeps its own size and set-up, so
-    /// `on_connect` is for the connections outside it, and should do what its customizer does.
-    /// A pool that is wrapped already keeps the settings that it has.
-    pub fn wrap(self, pool: Pool<C>, url: &str) -> QueryResult<Db<C>> {
-        registry::find_or_wrap(pool, |pool| Source::wrap(self, pool, url)).map(Db::on)
-    }
-}
-
-impl<C> Clone for Builder<C> {
-    fn clone(&self) -> Builder<C> {
-        Builder {
-            setups: self.setups.clone(),
-            instrument: Arc::clone(&self.instrument),
-            ..*self
-        }
     }
 }
 

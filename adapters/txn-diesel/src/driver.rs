@@ -9,8 +9,7 @@ use diesel::connection::{
     AnsiTransactionManager, TransactionDepthChange, TransactionManager, TransactionManagerStatus,
 };
 use diesel::result::Error;
-use txn_core::ErrorKind;
-use txn_sql::{Dialect, Driver, Monitor, Row, SqlError};
+use txn_sql::{About, Dialect, Driver, Monitor, Row, SqlError};
 
 use crate::source::{self, Pooled, Source};
 use crate::watcher::Watcher;
@@ -54,13 +53,20 @@ impl<C: DbConnection> Link<C> {
         depth.ok().flatten().map_or(0, u32::from)
     }
 
-    /// Has Diesel count exactly one open transaction, with no SQL.
-    pub fn adopt(&mut self) -> QueryResult<()> {
-        let status = status(self.raw_mut());
-        *status = TransactionManagerStatus::default();
-        (status.transaction_state()?)
-            .change_transaction_depth(TransactionDepthChange::IncreaseDepth)
+    /// Has Diesel count one open transaction or none, and forget its failures, with no SQL.
+    pub fn set_in_transaction(&mut self, is_in_one: bool) {
+        *status(self.raw_mut()) = status_of(is_in_one);
     }
+}
+
+/// What Diesel notes of a connection that is in one transaction, or in none.
+pub fn status_of(is_in_transaction: bool) -> TransactionManagerStatus {
+    let mut status = TransactionManagerStatus::default();
+    if let (Ok(state), true) = (status.transaction_state(), is_in_transaction) {
+        // It fails only past `u32::MAX`.
+        let _ = state.change_transaction_depth(TransactionDepthChange::IncreaseDepth);
+    }
+    status
 }
 
 fn status<C: DbConnection>(connection: &mut C) -> &mut TransactionManagerStatus {
@@ -92,28 +98,17 @@ impl<C: DbConnection> Driver for Diesel<C> {
     const BLOCKING: bool = true;
     const SCRIPTS_GIVE_ROWS: bool = false;
 
-    fn dialect(&self) -> Dialect {
-        C::DIALECT
+    fn about(&self) -> About {
+        let target = &self.0.recipe.target;
+        let mut about = About::new(C::DIALECT, self.0.location.clone(), target.name.clone());
+        about.writers_block_readers =
+            C::DIALECT == Dialect::Sqlite && target.url.contains("cache=shared");
+        about.is_temporary = target.is_temporary();
+        about
     }
 
-    fn location(&self) -> String {
-        self.0.location.clone()
-    }
-
-    fn name(&self) -> Option<String> {
-        self.0.recipe.target.name.clone()
-    }
-
-    fn capacity(&self) -> Option<usize> {
-        self.0.pool.max_size().try_into().ok()
-    }
-
-    fn writers_block_readers(&self) -> bool {
-        C::DIALECT == Dialect::Sqlite && self.0.recipe.target.url.contains("cache=shared")
-    }
-
-    fn is_temporary(&self) -> bool {
-        self.0.recipe.target.is_temporary()
+    fn capacity(&self) -> usize {
+        self.0.pool.max_size() as usize
     }
 
     fn on_file(&self, path: &Path) -> Option<QueryResult<Diesel<C>>> {
@@ -158,18 +153,18 @@ impl<C: DbConnection> Driver for Diesel<C> {
     }
 
     /// r2d2 closes a connection whose transaction manager is broken.
-    fn discard(&self, mut connection: Link<C>) {
+    fn discard(mut connection: Link<C>) {
         status(connection.raw_mut()).set_in_error();
     }
 
-    async fn run(&self, connection: &mut Link<C>, sql: &str) -> QueryResult<Vec<Row>> {
+    async fn run(connection: &mut Link<C>, sql: &str) -> QueryResult<Vec<Row>> {
         match C::DIALECT.is_query(sql) {
             true => connection.raw_mut().rows(sql),
             false => connection.raw_mut().batch_execute(sql).map(|()| Vec::new()),
         }
     }
 
-    fn describe(&self, error: &Error) -> SqlError {
+    fn describe(error: &Error) -> SqlError {
         error::describe::<C>(error)
     }
 
@@ -177,20 +172,12 @@ impl<C: DbConnection> Driver for Diesel<C> {
         error::wrap(error)
     }
 
-    fn advise(error: Error, kind: ErrorKind, advice: &'static str) -> Error {
-        error::failed(kind, advice, error)
+    fn monitor(connection: &Link<C>) -> Option<&Arc<Monitor>> {
+        Some(&connection.monitor)
     }
 
-    fn monitor(connection: &Link<C>) -> Option<Arc<Monitor>> {
-        Some(Arc::clone(&connection.monitor))
-    }
-
-    async fn adopt_transaction(&self, connection: &mut Link<C>) -> QueryResult<()> {
-        connection.adopt()
-    }
-
-    async fn forget_transaction(&self, connection: &mut Link<C>) -> QueryResult<()> {
-        *status(connection.raw_mut()) = TransactionManagerStatus::default();
+    async fn set_in_transaction(connection: &mut Link<C>, is_in_one: bool) -> QueryResult<()> {
+        connection.set_in_transaction(is_in_one);
         Ok(())
     }
 }

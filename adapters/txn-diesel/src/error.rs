@@ -23,15 +23,17 @@ pub fn transaction_error(error: &DieselError) -> Option<&Error> {
 }
 
 /// Not `DatabaseError`, which has no source. This variant shows its payload unchanged.
-pub(crate) fn wrap(error: Error) -> DieselError {
+pub fn wrap(error: Error) -> DieselError {
     DieselError::QueryBuilderError(Box::new(Carrier(error)))
 }
 
-pub(crate) fn misuse(message: &str) -> DieselError {
+/// A [`Misuse`](ErrorKind::Misuse) as Diesel's error.
+pub fn misuse(message: &str) -> DieselError {
     wrap(Error::new(ErrorKind::Misuse, message))
 }
 
-pub(crate) fn failed(kind: ErrorKind, what: &str, cause: impl Into<BoxError>) -> DieselError {
+/// [`Error::with_cause`] as Diesel's error.
+pub fn failed(kind: ErrorKind, what: &str, cause: impl Into<BoxError>) -> DieselError {
     wrap(Error::with_cause(kind, what, cause))
 }
 

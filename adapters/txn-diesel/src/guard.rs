@@ -17,7 +17,7 @@ use txn_core::{Error, ErrorKind};
 use txn_sql::{Lease, Monitor};
 
 use crate::driver::Diesel;
-use crate::watcher::{Upcoming, Watcher};
+use crate::watcher::Watcher;
 use crate::{DbConnection, error};
 
 /// A borrowed connection, from [`Db::connection`](crate::Db::connection). Queries take it as they
@@ -52,32 +52,13 @@ impl<C: DbConnection> ConnectionGuard<C> {
         }
     }
 
-    fn monitor(&self) -> &Arc<Monitor> {
-        &self.lease.connection().monitor
-    }
-
-    fn admit(&mut self, sql: &str) -> QueryResult<()> {
-        self.monitor().admit(sql).map_err(error::wrap)?;
-        (self.lease.announce(sql)).map_err(|error| self.monitor().amend::<Diesel<C>>(error))
-    }
-
-    fn admit_query<T>(&mut self, query: &T) -> QueryResult<Upcoming>
-    where
-        T: QueryFragment<C::Backend> + QueryId,
-    {
-        let sql = C::sql_of(query);
-        // One that its type spells out comes from the DSL, and cannot be `COMMIT`.
-        self.admit(if T::HAS_STATIC_QUERY_ID { "" } else { &sql })?;
-        Ok(Upcoming::new(sql))
-    }
-
     fn send<T>(
         &mut self,
         sql: &str,
         statement: impl FnOnce(&mut C) -> QueryResult<T>,
     ) -> QueryResult<T> {
-        self.admit(sql)?;
-        statement(self).map_err(|error| self.monitor().amend::<Diesel<C>>(error))
+        self.lease.admit(sql)?;
+        statement(self).map_err(|error| self.lease.connection().monitor.amend::<Diesel<C>>(error))
     }
 }
 
@@ -98,8 +79,7 @@ impl<C: DbConnection> Drop for ConnectionGuard<C> {
             ));
         }
         // Diesel's notes on a failure must not stop the rollback, or reach the next borrower.
-        // Counting up from nothing cannot fail.
-        let _ = self.lease.connection_mut().adopt();
+        self.lease.connection_mut().set_in_transaction(true);
     }
 }
 
@@ -146,9 +126,9 @@ impl<C: DbConnection> Connection for ConnectionGuard<C> {
     where
         T: QueryFragment<C::Backend> + QueryId,
     {
-        let _upcoming = self.admit_query(source)?;
-        let count = C::execute_returning_count(self, source);
-        count.map_err(|error| self.monitor().amend::<Diesel<C>>(error))
+        self.send(&C::sql_of(source), |raw| {
+            raw.execute_returning_count(source)
+        })
     }
 
     fn transaction_state(&mut self) -> &mut AnsiTransactionManager {
@@ -183,8 +163,8 @@ impl<B, C: DbConnection + LoadConnection<B>> LoadConnection<B> for ConnectionGua
         T: Query + QueryFragment<Self::Backend> + QueryId + 'query,
         Self::Backend: QueryMetadata<T::SqlType>,
     {
-        let _upcoming = self.admit_query(&source)?;
-        let monitor = Arc::clone(self.monitor());
+        self.lease.admit(&C::sql_of(&source))?;
+        let monitor = Arc::clone(&self.lease.connection().monitor);
         match <C as LoadConnection<B>>::load(self, source) {
             Ok(rows) => Ok(Cursor {
                 rows,
@@ -239,14 +219,6 @@ where
     }
 }
 
-impl<C: DbConnection> std::fmt::Debug for ConnectionGuard<C> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("ConnectionGuard").finish_non_exhaustive()
-    }
-}
+txn_sql::debug_as_name!(ConnectionGuard<C: DbConnection>);
 
-impl<I, C> std::fmt::Debug for Cursor<I, C> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Cursor").finish_non_exhaustive()
-    }
-}
+txn_sql::debug_as_name!(Cursor<I, C>);

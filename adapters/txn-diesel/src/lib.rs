@@ -54,6 +54,11 @@ pub use db::Db;
 pub use diesel;
 pub use error::{DriverError, transaction_error};
 pub use guard::{ConnectionGuard, Cursor};
+pub use source::Pool;
 
-/// The pool behind a [`Db`].
-pub type Pool<C> = diesel::r2d2::Pool<diesel::r2d2::ConnectionManager<C>>;
+/// What `txn-diesel-async` shares with this crate. Not public API.
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::driver::status_of;
+    pub use crate::error::{failed, misuse, wrap};
+}

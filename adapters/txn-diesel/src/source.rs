@@ -8,7 +8,10 @@ use diesel::r2d2::{self, ConnectionManager, CustomizeConnection, PooledConnectio
 use txn_core::ErrorKind;
 
 use crate::backend::Target;
-use crate::{Builder, DbConnection, Pool, error};
+use crate::{Builder, DbConnection, error};
+
+/// The pool behind a [`Db`](crate::Db).
+pub type Pool<C> = r2d2::Pool<ConnectionManager<C>>;
 
 pub(crate) type Pooled<C> = PooledConnection<ConnectionManager<C>>;
 

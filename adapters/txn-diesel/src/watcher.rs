@@ -1,6 +1,5 @@
 //! The instrumentation that tells a connection's monitor about every statement.
 
-use std::cell::Cell;
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
@@ -40,8 +39,7 @@ impl Instrumentation for Watcher {
     fn on_connection_event(&mut self, event: InstrumentationEvent<'_>) {
         match &event {
             InstrumentationEvent::StartQuery { query, .. } => {
-                let known = UPCOMING.try_with(Cell::take).ok().flatten();
-                (self.monitor).statement_started(|| known.unwrap_or_else(|| sql_of(*query)));
+                self.monitor.statement_started(|| sql_of(*query));
             }
             InstrumentationEvent::FinishQuery { error, .. } => {
                 (self.monitor).statement_finished(error.map(self.describe).as_ref());
@@ -49,25 +47,6 @@ impl Instrumentation for Watcher {
             _ => {}
         }
         self.next.on_connection_event(event);
-    }
-}
-
-thread_local!(static UPCOMING: Cell<Option<String>> = const { Cell::new(None) });
-
-/// While it lives, the next statement to start on this thread has a text that need not be built again.
-pub(crate) struct Upcoming(());
-
-impl Upcoming {
-    pub fn new(sql: String) -> Upcoming {
-        let _thread_is_ending = UPCOMING.try_with(|it| it.set(Some(sql)));
-        Upcoming(())
-    }
-}
-
-/// Diesel can refuse a statement without reporting its start.
-impl Drop for Upcoming {
-    fn drop(&mut self) {
-        let _unused = UPCOMING.try_with(Cell::take);
     }
 }
 

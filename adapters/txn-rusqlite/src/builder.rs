@@ -1,20 +1,18 @@
 //! Settings for a database's connections.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rusqlite::{Connection, Result};
+use txn_sql::Monitor;
 use txn_sql::sqlite::{self, Place};
-use txn_sql::{Database, Driver, Monitor};
 
-use crate::Db;
-use crate::driver::{Rusqlite, describe};
+use crate::error::describe;
 use crate::hooks::Hooked;
 
 type Setup = dyn Fn(&mut Connection) -> Result<()> + Send + Sync;
 
-/// Opens a [`Db`] with other settings than the defaults, which are: write-ahead logging,
+/// Opens a [`Db`](crate::Db) with other settings than the defaults, which are: write-ahead logging,
 /// `synchronous = FULL`, foreign keys enforced, and a wait of up to 5 s for a lock.
 ///
 /// ```
@@ -57,19 +55,6 @@ impl Builder {
     ) -> Builder {
         self.setups.push(Arc::new(setup));
         self
-    }
-
-    /// Opens or creates the database, as a resource of its own.
-    ///
-    /// `:memory:` and the empty path give a private temporary file that is never synced and is
-    /// removed with the last handle. Unlike SQLite's own memory databases, it is one database for
-    /// all connections, and lets readers run beside a writer.
-    pub fn open(self, path: impl AsRef<Path>) -> Result<Db> {
-        Ok(Db(Database::new(self.driver(path.as_ref())?)))
-    }
-
-    pub(crate) fn driver(self, path: &Path) -> Result<Rusqlite> {
-        Rusqlite::open(self, Place::of(path).map_err(Rusqlite::wrap)?)
     }
 
     pub(crate) fn connect(&self, place: &Place, monitor: &Arc<Monitor>) -> Result<Hooked> {

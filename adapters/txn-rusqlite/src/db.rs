@@ -1,13 +1,11 @@
 //! The handle, and the guard that it lends connections through.
 
-use std::future::{Future, ready};
 use std::ops::Deref;
 use std::path::Path;
 
 use parking_lot::{ArcReentrantMutexGuard, RawMutex, RawThreadId};
 use rusqlite::{Connection, Result};
-use txn_core::two_phase::{Recoverable, Registration};
-use txn_sql::{AnyDatabase, Database, Dialect, Driver, Handle, Lease, defaults};
+use txn_sql::{Database, Dialect, Driver, Lease};
 
 use crate::Builder;
 use crate::driver::Rusqlite;
@@ -21,15 +19,14 @@ use crate::hooks::Hooked;
 /// txn_core::Scope::default().run(|| db.connection()?.execute("INSERT INTO note VALUES ('hi')", []))?;
 /// # Ok::<(), rusqlite::Error>(())
 /// ```
-#[derive(Clone, Debug)]
-pub struct Db(pub(crate) Database<Rusqlite>);
+pub struct Db(Database<Rusqlite>);
 
 impl Db {
     /// Opens or creates a database, with [`Builder`]'s defaults. Handles opened this way on one
     /// file are one resource.
     pub fn open(path: impl AsRef<Path>) -> Result<Db> {
-        let driver = Db::builder().driver(path.as_ref())?;
-        Ok(Db(Database::shared(driver.location(), driver)))
+        let driver = Rusqlite::open(Db::builder(), path.as_ref())?;
+        Ok(Db(Database::shared(driver.about().location, driver)))
     }
 
     /// Starts from the default settings.
@@ -61,105 +58,18 @@ impl Db {
             lease,
         })
     }
-
-    /// A handle that runs `hook` before its first connection in each transaction, and again if a
-    /// `nested` rollback or a handle with other hooks has come between.
-    ///
-    /// The hook runs on the caller's thread. Its error dooms the
-    /// transaction. Hooks run in the order that they were added.
-    ///
-    /// With no transaction, each guard gets one of its own, so that the hook always applies. That
-    /// commits when the guard is dropped, and panics there if the commit fails.
-    #[must_use]
-    pub fn on_begin(&self, hook: impl Fn(&Db) -> Result<()> + Send + Sync + 'static) -> Db {
-        Db(self
-            .0
-            .clone()
-            .on_begin(move |database| ready(hook(&Db(database)))))
-    }
-
-    /// A handle that is in the calling test's sandbox on every thread and runtime, such as a web
-    /// server's workers.
-    ///
-    /// # Panics
-    ///
-    /// Outside a `#[txn_core::test]` or another sandbox.
-    #[must_use]
-    #[track_caller]
-    pub fn sandboxed(&self) -> Db {
-        Db(self.0.clone().sandboxed())
-    }
-
-    /// A handle whose work is outside every sandbox, and so really commits. Once a sandbox has opened
-    /// or used a pool, its other handles serve only sandboxes.
-    #[must_use]
-    pub fn unsandboxed(&self) -> Db {
-        Db(self.0.clone().unsandboxed())
-    }
-
-    /// A handle that fails with `NoTransaction` instead of autocommitting.
-    ///
-    /// ```
-    /// use txn_core::ErrorKind;
-    /// use txn_rusqlite::{Db, transaction_error};
-    ///
-    /// let error = Db::open(":memory:")?.strict().connection().unwrap_err();
-    /// assert_eq!(transaction_error(&error).map(|it| it.kind()), Some(ErrorKind::NoTransaction));
-    /// # Ok::<(), rusqlite::Error>(())
-    /// ```
-    #[must_use]
-    pub fn strict(&self) -> Db {
-        Db(self.0.clone().strict())
-    }
-
-    /// The statement that makes a coordinator's table, for applications that use migrations.
-    pub const fn decision_table_ddl() -> &'static str {
-        Dialect::Sqlite.decision_table_ddl()
-    }
-
-    /// Makes this the handle that [`Db::current`] finds, in the whole process.
-    pub fn set_default(&self) {
-        defaults::set(self.clone());
-    }
-
-    /// Makes this the handle that [`Db::current`] finds during `body`.
-    pub fn with_default<R>(&self, body: impl FnOnce() -> R) -> R {
-        defaults::with(self.clone(), body)
-    }
-
-    /// [`with_default`](Self::with_default) for a future.
-    pub fn with_default_async<F: Future>(
-        &self,
-        body: F,
-    ) -> impl Future<Output = F::Output> + use<F> {
-        defaults::with_async(self.clone(), body)
-    }
-
-    /// The default handle, for code that holds none.
-    ///
-    /// ```
-    /// # use txn_rusqlite::Db;
-    /// fn answer() -> rusqlite::Result<i64> {
-    ///     Db::current()?.connection()?.query_row("SELECT 42", [], |row| row.get(0))
-    /// }
-    ///
-    /// assert_eq!(Db::open(":memory:")?.with_default(answer)?, 42);
-    /// # Ok::<(), rusqlite::Error>(())
-    /// ```
-    pub fn current() -> Result<Db> {
-        defaults::current().map_err(Rusqlite::wrap)
-    }
 }
 
-impl Handle for Db {
-    fn any_database(&self) -> AnyDatabase {
-        self.0.any_database()
-    }
-}
+txn_sql::handle!(blocking Db, rusqlite::Error, Dialect::Sqlite;);
 
-impl Recoverable for Db {
-    fn registration(&self) -> Registration {
-        self.0.registration()
+impl Builder {
+    /// Opens or creates the database, as a resource of its own.
+    ///
+    /// `:memory:` and the empty path give a private temporary file that is never synced and is
+    /// removed with the last handle. Unlike SQLite's own memory databases, it is one database for
+    /// all connections, and lets readers run beside a writer.
+    pub fn open(self, path: impl AsRef<Path>) -> Result<Db> {
+        Ok(Db(Database::new(Rusqlite::open(self, path.as_ref())?)))
     }
 }
 

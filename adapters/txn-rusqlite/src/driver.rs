@@ -8,25 +8,15 @@ use parking_lot::{ArcReentrantMutexGuard, Mutex, RawMutex, RawThreadId, Reentran
 use rusqlite::fallible_iterator::FallibleIterator;
 use rusqlite::types::ValueRef;
 use rusqlite::{Batch, Error, Result};
-use txn_core::{ErrorKind, FromError};
+use txn_core::FromError;
 use txn_sql::sqlite::Place;
-use txn_sql::{Dialect, Driver, Monitor, Row, SqlError};
+use txn_sql::{About, Dialect, Driver, Monitor, Row, SqlError, Status};
 
-use crate::Builder;
 use crate::hooks::Hooked;
+use crate::{Builder, error};
 
 /// The pool opens a connection for whoever needs one, so nobody waits. It keeps this many.
 const MAX_IDLE: usize = 32;
-
-/// Lets a transactional function return `rusqlite::Result`. It is inferred, and never named.
-#[derive(Debug)]
-pub enum DriverError {}
-
-impl FromError<DriverError> for Error {
-    fn from_error(error: txn_core::Error) -> Error {
-        Rusqlite::wrap(error)
-    }
-}
 
 pub(crate) struct Rusqlite {
     idle: Arc<Mutex<Vec<Open>>>,
@@ -70,15 +60,13 @@ impl Drop for Taken {
 
 impl Rusqlite {
     /// Connects once, so that a bad path fails here.
-    pub fn open(settings: Builder, place: Place) -> Result<Rusqlite> {
+    pub fn open(settings: Builder, path: &Path) -> Result<Rusqlite> {
+        let place = Place::of(path).map_err(Rusqlite::wrap)?;
         let first = connect(&settings, &place)?;
-        let reported = first
-            .connection
-            .lock()
-            .path()
-            .filter(|it| !it.is_empty())
-            .map(PathBuf::from);
-        let path = reported.unwrap_or_else(|| place.path().to_owned());
+        let reported = first.connection.lock().path().map(PathBuf::from);
+        let path = reported
+            .filter(|it| it != Path::new(""))
+            .unwrap_or(place.path().into());
         Ok(Rusqlite {
             idle: Arc::new(Mutex::new(vec![first])),
             location: txn_sql::file_location(&path),
@@ -89,7 +77,7 @@ impl Rusqlite {
 }
 
 fn connect(settings: &Builder, place: &Place) -> Result<Open> {
-    let monitor = Arc::new(Monitor::default());
+    let monitor = Arc::new(Monitor::of_hooks());
     let connection = Arc::new(ReentrantMutex::new(settings.connect(place, &monitor)?));
     Ok(Open {
         connection,
@@ -103,24 +91,18 @@ impl Driver for Rusqlite {
 
     const BLOCKING: bool = true;
 
-    fn dialect(&self) -> Dialect {
-        Dialect::Sqlite
+    fn about(&self) -> About {
+        let mut about = About::new(Dialect::Sqlite, self.location.clone(), None);
+        about.is_temporary = self.place.is_temporary();
+        about
     }
 
-    fn location(&self) -> String {
-        self.location.clone()
-    }
-
-    fn capacity(&self) -> Option<usize> {
-        None
-    }
-
-    fn is_temporary(&self) -> bool {
-        self.place.is_temporary()
+    fn capacity(&self) -> usize {
+        usize::MAX
     }
 
     fn on_file(&self, path: &Path) -> Option<Result<Rusqlite>> {
-        Some(self.settings.clone().driver(path))
+        Some(Rusqlite::open(self.settings.clone(), path))
     }
 
     async fn acquire(&self, _deadline: Option<Instant>) -> Result<Pooled> {
@@ -135,11 +117,11 @@ impl Driver for Rusqlite {
         self.acquire(None).await
     }
 
-    fn discard(&self, connection: Pooled) {
+    fn discard(connection: Pooled) {
         *connection.0.home.lock() = None;
     }
 
-    async fn run(&self, connection: &mut Pooled, sql: &str) -> Result<Vec<Row>> {
+    async fn run(connection: &mut Pooled, sql: &str) -> Result<Vec<Row>> {
         let connection = connection.0.open.connection.lock();
         // Every transaction sends these two, and parsing them is a good part of what it costs.
         if matches!(sql, "BEGIN IMMEDIATE" | "COMMIT") {
@@ -152,49 +134,34 @@ impl Driver for Rusqlite {
             let columns = 0..statement.column_count();
             let mut rows = statement.raw_query();
             while let Some(row) = rows.next()? {
-                found.push(
-                    columns
-                        .clone()
-                        .map(|at| row.get_ref(at).map(text))
-                        .collect::<Result<_>>()?,
-                );
+                let values = columns.clone().map(|at| row.get_ref(at).map(text));
+                found.push(values.collect::<Result<_>>()?);
             }
         }
         Ok(found)
     }
 
-    fn describe(&self, error: &Error) -> SqlError {
-        describe(error)
+    fn describe(error: &Error) -> SqlError {
+        error::describe(error)
     }
 
-    /// The one variant that holds any error, shows it unchanged and gives it as its source.
     fn wrap(error: txn_core::Error) -> Error {
-        Error::ToSqlConversionFailure(Box::new(error))
+        Error::from_error(error)
     }
 
-    fn advise(error: Error, kind: ErrorKind, advice: &'static str) -> Error {
-        Rusqlite::wrap(txn_core::Error::with_cause(kind, advice, error))
+    fn monitor(connection: &Pooled) -> Option<&Arc<Monitor>> {
+        Some(&connection.0.open.monitor)
     }
 
-    fn monitor(connection: &Pooled) -> Option<Arc<Monitor>> {
-        Some(Arc::clone(&connection.0.open.monitor))
-    }
-
-    fn share(connection: &Pooled) -> Option<Pooled> {
+    fn duplicate(connection: &Pooled) -> Option<Pooled> {
         Some(connection.clone())
     }
 
-    fn in_transaction(connection: &Pooled) -> Option<bool> {
-        Some(!connection.0.open.connection.lock().is_autocommit())
-    }
-}
-
-pub(crate) fn describe(error: &Error) -> SqlError {
-    match error {
-        Error::SqliteFailure(failure, _) | Error::SqlInputError { error: failure, .. } => {
-            SqlError::database(failure.extended_code, error)
+    fn status(connection: &Pooled) -> Status {
+        match connection.0.open.connection.lock().is_autocommit() {
+            true => Status::Idle,
+            false => Status::InTransaction,
         }
-        _ => SqlError::client(error),
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization, TransactionOperation};
 use rusqlite::{Connection, Result};
-use txn_sql::Monitor;
+use txn_sql::{Action, Monitor};
 
 /// A connection with the hooks on it.
 pub(crate) struct Hooked(Connection);
@@ -49,21 +49,15 @@ fn install(
     monitor: &Arc<Monitor>,
     busy_timeout: Duration,
 ) -> Result<()> {
-    let [
-        for_authorizer,
-        for_commit,
-        for_rollback,
-        for_progress,
-        for_busy,
-    ] = std::array::from_fn(|_| Arc::clone(monitor));
+    let [for_asks, for_commit, for_rollback, for_progress, for_busy] = [monitor; 5].map(Arc::clone);
     connection.authorizer(Some(move |context: AuthContext<'_>| {
-        match allows(&for_authorizer, context.action) {
+        match allows(&for_asks, context.action) {
             true => Authorization::Allow,
             false => Authorization::Deny,
         }
     }))?;
     // The authorizer does not see a statement that was prepared earlier, but its commit is seen.
-    connection.commit_hook(Some(move || !for_commit.allows_commit()))?;
+    connection.commit_hook(Some(move || !for_commit.allows(Action::Commit)))?;
     connection.rollback_hook(Some(move || for_rollback.rolled_back()))?;
     connection.progress_handler(
         Monitor::STEPS_PER_LOOK,
@@ -76,12 +70,12 @@ fn allows(monitor: &Monitor, action: AuthAction<'_>) -> bool {
     match action {
         AuthAction::Read { .. } | AuthAction::Function { .. } | AuthAction::Recursive => true,
         AuthAction::Select | AuthAction::Pragma { .. } | AuthAction::Savepoint { .. } => {
-            monitor.allows_statement()
+            monitor.allows(Action::Read)
         }
         AuthAction::Transaction {
             operation: TransactionOperation::Begin,
-        } => monitor.allows_statement() && monitor.allows_transaction_control(),
-        AuthAction::Transaction { .. } => monitor.allows_transaction_control(),
-        _ => monitor.allows_write(),
+        } => monitor.allows(Action::Read) && monitor.allows(Action::Control),
+        AuthAction::Transaction { .. } => monitor.allows(Action::Control),
+        _ => monitor.allows(Action::Write),
     }
 }

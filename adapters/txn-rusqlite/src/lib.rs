@@ -31,6 +31,5 @@ mod hooks;
 
 pub use builder::Builder;
 pub use db::{ConnectionGuard, Db};
-pub use driver::DriverError;
-pub use error::transaction_error;
+pub use error::{DriverError, transaction_error};
 pub use rusqlite;

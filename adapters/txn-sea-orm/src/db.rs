@@ -3,12 +3,14 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use sea_orm::{ConnectOptions, DatabaseConnection, DbBackend, DbErr, Schema, SchemaBuilder};
+use sea_orm::{
+    ConnectOptions, DatabaseConnection, DatabaseConnectionType, DbBackend, DbErr, Schema,
+    SchemaBuilder,
+};
 use txn_core::ErrorKind;
-use txn_core::two_phase::{Recoverable, Registration};
-use txn_sql::{AnyDatabase, Handle, defaults};
+use txn_sql::Setting;
 
-use crate::error::{refusal, wrap};
+use crate::error::refusal;
 use crate::link::Link;
 
 /// A handle to one database, in place of a `DatabaseConnection`. It runs each statement in the
@@ -27,7 +29,7 @@ use crate::link::Link;
 /// txn_core::Scope::default().run_async(insert).await?;
 /// # Ok(()) }
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Db(pub(crate) Arc<dyn Link>);
 
 impl Db {
@@ -45,7 +47,7 @@ impl Db {
     /// A handle that runs `read_only` transactions on `replica`, as
     /// [`txn_sqlx::Db::with_replica`] does. Fails if that is another kind of database.
     pub fn with_replica(&self, replica: &Db) -> Result<Db, DbErr> {
-        self.0.with_replica(replica)
+        (self.0.with_replica(&*replica.0).map(Db)).map_err(|wanted| replica.is_not(wanted))
     }
 
     /// A handle that runs `hook` before its first statement in each transaction, and again if a
@@ -60,47 +62,17 @@ impl Db {
     where
         F: Future<Output = Result<(), DbErr>> + Send + 'static,
     {
-        self.0.on_begin(Box::new(move |db| Box::pin(hook(db))))
+        Db(self
+            .0
+            .on_begin(Box::new(move |link| Box::pin(hook(Db(link))))))
     }
 
-    /// A handle that is in the calling test's sandbox on every thread and runtime, such as a web
-    /// server's workers.
-    ///
-    /// # Panics
-    ///
-    /// Outside a `#[txn_core::test]` or another sandbox.
-    #[must_use]
+    txn_sql::handle!(@without_xa);
+    txn_sql::handle!(@with_stream_limit);
+
     #[track_caller]
-    pub fn sandboxed(&self) -> Db {
-        self.0.sandboxed()
-    }
-
-    /// A handle whose work is outside every sandbox, and so really commits. Once a sandbox has opened
-    /// or used a pool, its other handles serve only sandboxes.
-    #[must_use]
-    pub fn unsandboxed(&self) -> Db {
-        self.0.unsandboxed()
-    }
-
-    /// A handle that fails with `NoTransaction` instead of autocommitting.
-    #[must_use]
-    pub fn strict(&self) -> Db {
-        self.0.strict()
-    }
-
-    /// A handle that never uses XA on MySQL or MariaDB, not even beside a second such database, for a
-    /// proxy or a replication filter that cannot bear it. It cannot prepare, so give a coordinator this
-    /// handle too. A server that refuses XA needs no such handle.
-    #[must_use]
-    pub fn without_xa(&self) -> Db {
-        self.0.without_xa()
-    }
-
-    /// A handle with another limit than 256 MiB on the rows of a stream that are read into memory
-    /// when another statement needs its connection. Past the limit, the transaction fails.
-    #[must_use]
-    pub fn with_stream_limit(&self, bytes: usize) -> Db {
-        self.0.with_stream_limit(bytes)
+    fn with(&self, setting: Setting) -> Db {
+        Db(self.0.with(setting))
     }
 
     /// The same handle, for raw sqlx calls. Fails if `DB` is not its kind of database.
@@ -117,14 +89,16 @@ impl Db {
     /// # Ok(()) }
     /// ```
     pub fn sqlx<DB: txn_sqlx::Backend>(&self) -> Result<&txn_sqlx::Db<DB>, DbErr> {
-        (&*self.0 as &dyn Any).downcast_ref().ok_or_else(|| {
-            let (actual, wanted) = (self.get_database_backend(), DB::NAME);
-            let message = format!(
-                "this is a handle to {actual:?}, where one to {wanted} is needed; use a handle of \
-                 that kind, which `get_database_backend` tells"
-            );
-            refusal(ErrorKind::Misuse, message)
-        })
+        ((&*self.0 as &dyn Any).downcast_ref()).ok_or_else(|| self.is_not(DB::NAME))
+    }
+
+    fn is_not(&self, wanted: &str) -> DbErr {
+        let message = format!(
+            "this is a handle to {:?}, where one to {wanted} is needed; use a handle of that kind, \
+             which `get_database_backend` tells",
+            self.get_database_backend()
+        );
+        refusal(ErrorKind::Misuse, message)
     }
 
     /// The pool, for migrations, `ping` and `close`. What is sent to it directly is outside every
@@ -148,34 +122,44 @@ impl Db {
     pub fn decision_table_ddl(&self) -> &'static str {
         self.0.decision_table_ddl()
     }
+}
 
-    /// Makes this the handle that [`Db::current`] finds, in the whole process.
-    pub fn set_default(&self) {
-        defaults::set(self.clone());
-    }
+txn_sql::handle!(@any Db, DbErr);
 
-    /// Makes this the handle that [`Db::current`] finds during `body`.
-    pub fn with_default_async<F: Future>(
-        &self,
-        body: F,
-    ) -> impl Future<Output = F::Output> + use<F> {
-        defaults::with_async(self.clone(), body)
-    }
-
-    /// The default handle, for code that holds none.
-    pub fn current() -> Result<Db, DbErr> {
-        defaults::current().map_err(wrap)
+#[allow(private_bounds)]
+impl<DB: txn_sqlx::Backend> From<txn_sqlx::Db<DB>> for Db
+where
+    txn_sqlx::Db<DB>: Link,
+{
+    fn from(handle: txn_sqlx::Db<DB>) -> Db {
+        Db(Arc::new(handle))
     }
 }
 
-impl Handle for Db {
-    fn any_database(&self) -> AnyDatabase {
-        self.0.any_database()
-    }
-}
+impl TryFrom<DatabaseConnection> for Db {
+    type Error = DbErr;
 
-impl Recoverable for Db {
-    fn registration(&self) -> Registration {
-        self.0.registration()
+    fn try_from(connection: DatabaseConnection) -> Result<Db, DbErr> {
+        match &connection.inner {
+            #[cfg(feature = "postgres")]
+            DatabaseConnectionType::SqlxPostgresPoolConnection(_) => {
+                Ok(txn_sqlx::Db::new(connection.get_postgres_connection_pool().clone()).into())
+            }
+            #[cfg(feature = "mysql")]
+            DatabaseConnectionType::SqlxMySqlPoolConnection(_) => {
+                Ok(txn_sqlx::Db::new(connection.get_mysql_connection_pool().clone()).into())
+            }
+            #[cfg(feature = "sqlite")]
+            DatabaseConnectionType::SqlxSqlitePoolConnection(_) => {
+                Ok(txn_sqlx::Db::new(connection.get_sqlite_connection_pool().clone()).into())
+            }
+            other => Err(refusal(
+                ErrorKind::Unsupported,
+                format!(
+                    "a `{other:?}` connection cannot take part in transactions; connect to a real \
+                     database, with txn-sea-orm's feature `postgres`, `mysql` or `sqlite` for it"
+                ),
+            )),
+        }
     }
 }

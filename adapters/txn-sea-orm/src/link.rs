@@ -6,38 +6,30 @@ use std::sync::Arc;
 
 use futures_util::future::{BoxFuture, TryFutureExt};
 use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
-use sea_orm::{
-    DatabaseConnection, DatabaseConnectionType, DbBackend, DbErr, ExecResult, QueryResult,
-    Statement, Values,
-};
+use sea_orm::{DatabaseConnection, DbBackend, DbErr, ExecResult, QueryResult, Statement, Values};
 use sea_query_sqlx::SqlxValues;
 use sqlx::query::Query;
 use sqlx::{AssertSqlSafe, Executor, IntoArguments};
-use txn_core::ErrorKind;
 use txn_core::two_phase::Recoverable;
-use txn_sql::Handle;
+use txn_sql::{Handle, Setting};
 
-use crate::Db;
-use crate::error::{from_query, from_sqlx, refusal, through_sqlx};
+use crate::error::{from_query, from_sqlx, through_sqlx};
 
 pub(crate) type Rows<'a> = BoxStream<'a, Result<QueryResult, DbErr>>;
 
 pub(crate) type Answer<'a, T> = BoxFuture<'a, Result<T, DbErr>>;
 
-type Hook = Box<dyn Fn(Db) -> BoxFuture<'static, Result<(), DbErr>> + Send + Sync>;
+type Hook = Box<dyn Fn(Arc<dyn Link>) -> BoxFuture<'static, Result<(), DbErr>> + Send + Sync>;
 
 /// Its statements are no `async fn`s, since each notes the transaction that it is made in.
 pub(crate) trait Link: Any + Debug + Handle + Recoverable + Send + Sync {
     fn backend(&self) -> DbBackend;
     fn pool(&self) -> DatabaseConnection;
-    fn strict(&self) -> Db;
-    fn on_begin(&self, hook: Hook) -> Db;
     #[track_caller]
-    fn sandboxed(&self) -> Db;
-    fn unsandboxed(&self) -> Db;
-    fn without_xa(&self) -> Db;
-    fn with_stream_limit(&self, bytes: usize) -> Db;
-    fn with_replica(&self, replica: &Db) -> Result<Db, DbErr>;
+    fn with(&self, setting: Setting) -> Arc<dyn Link>;
+    fn on_begin(&self, hook: Hook) -> Arc<dyn Link>;
+    /// Gives the name of its kind of database if `replica` is of another.
+    fn with_replica(&self, replica: &dyn Any) -> Result<Arc<dyn Link>, &'static str>;
     fn decision_table_ddl(&self) -> &'static str;
 
     fn execute(&self, statement: Statement) -> Answer<'static, ExecResult>;
@@ -58,12 +50,6 @@ where
 
 macro_rules! link {
     ($database:ident) => {
-        impl From<txn_sqlx::Db<sqlx::$database>> for Db {
-            fn from(handle: txn_sqlx::Db<sqlx::$database>) -> Db {
-                Db(Arc::new(handle))
-            }
-        }
-
         impl Link for txn_sqlx::Db<sqlx::$database> {
             fn backend(&self) -> DbBackend {
                 DbBackend::$database
@@ -73,33 +59,20 @@ macro_rules! link {
                 Self::pool(self).clone().into()
             }
 
-            fn strict(&self) -> Db {
-                Self::strict(self).into()
+            fn with(&self, setting: Setting) -> Arc<dyn Link> {
+                Arc::new(Self::with(self, setting))
             }
 
-            fn on_begin(&self, hook: Hook) -> Db {
-                Self::on_begin(self, move |db| hook(db.into()).map_err(through_sqlx)).into()
+            fn on_begin(&self, hook: Hook) -> Arc<dyn Link> {
+                Arc::new(Self::on_begin(self, move |db| {
+                    hook(Arc::new(db)).map_err(through_sqlx)
+                }))
             }
 
-            fn sandboxed(&self) -> Db {
-                Self::sandboxed(self).into()
-            }
-
-            fn unsandboxed(&self) -> Db {
-                Self::unsandboxed(self).into()
-            }
-
-            fn without_xa(&self) -> Db {
-                Self::without_xa(self).into()
-            }
-
-            fn with_stream_limit(&self, bytes: usize) -> Db {
-                Self::with_stream_limit(self, bytes).into()
-            }
-
-            fn with_replica(&self, replica: &Db) -> Result<Db, DbErr> {
-                let replica = replica.sqlx::<sqlx::$database>()?;
-                Ok(Self::with_replica(self, replica).into())
+            fn with_replica(&self, replica: &dyn Any) -> Result<Arc<dyn Link>, &'static str> {
+                let replica =
+                    (replica.downcast_ref()).ok_or(<sqlx::$database as sqlx::Database>::NAME)?;
+                Ok(Arc::new(Self::with_replica(self, replica)))
             }
 
             fn decision_table_ddl(&self) -> &'static str {
@@ -140,31 +113,3 @@ link!(Postgres);
 link!(MySql);
 #[cfg(feature = "sqlite")]
 link!(Sqlite);
-
-impl TryFrom<DatabaseConnection> for Db {
-    type Error = DbErr;
-
-    fn try_from(connection: DatabaseConnection) -> Result<Db, DbErr> {
-        match &connection.inner {
-            #[cfg(feature = "postgres")]
-            DatabaseConnectionType::SqlxPostgresPoolConnection(_) => {
-                Ok(txn_sqlx::Db::new(connection.get_postgres_connection_pool().clone()).into())
-            }
-            #[cfg(feature = "mysql")]
-            DatabaseConnectionType::SqlxMySqlPoolConnection(_) => {
-                Ok(txn_sqlx::Db::new(connection.get_mysql_connection_pool().clone()).into())
-            }
-            #[cfg(feature = "sqlite")]
-            DatabaseConnectionType::SqlxSqlitePoolConnection(_) => {
-                Ok(txn_sqlx::Db::new(connection.get_sqlite_connection_pool().clone()).into())
-            }
-            other => Err(refusal(
-                ErrorKind::Unsupported,
-                format!(
-                    "a `{other:?}` connection cannot take part in transactions; connect to a real \
-                     database, with txn-sea-orm's feature `postgres`, `mysql` or `sqlite` for it"
-                ),
-            )),
-        }
-    }
-}

@@ -1,7 +1,7 @@
 //! An sqlx pool as a [`Driver`].
 
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::{Either, select};
@@ -11,9 +11,9 @@ use sqlx::{
 };
 use sqlx_core::transaction::TransactionManager;
 use txn_core::adapter;
-use txn_sql::{Dialect, Driver, Monitor, SqlError};
+use txn_sql::{About, Dialect, Driver, Monitor, SqlError};
 
-use crate::sessions::{SessionId, Sessions};
+use crate::sessions::Sessions;
 use crate::shelf::Shelf;
 use crate::{Backend, error};
 
@@ -32,12 +32,12 @@ impl<DB: Backend> Sqlx<DB> {
         Sqlx {
             pool,
             shelf: None,
-            sessions: Sessions::new(),
+            sessions: Sessions::default(),
         }
     }
 
     pub fn with_shelf(self) -> Sqlx<DB> {
-        let shelf = Some(Shelf::new());
+        let shelf = Some(Arc::default());
         Sqlx { shelf, ..self }
     }
 
@@ -46,7 +46,8 @@ impl<DB: Backend> Sqlx<DB> {
         link.monitor = DB::install_monitor(link.raw_mut()).await?;
         let pool_size = self.pool.options().get_max_connections();
         link.is_mid_exchange = true;
-        link.session_id = self.sessions.greet(link.raw_mut(), pool_size).await?;
+        let known = self.sessions.greet(link.raw_mut(), pool_size).await?;
+        link.monitor = link.monitor.take().or(known);
         link.is_mid_exchange = false;
         Ok(link)
     }
@@ -57,7 +58,6 @@ pub(crate) struct Link<DB: Backend> {
     connection: PoolConnection<DB>,
     since: Instant,
     monitor: Option<Arc<Monitor>>,
-    session_id: Option<SessionId>,
     is_mid_exchange: bool,
 }
 
@@ -75,7 +75,6 @@ impl<DB: Backend> Link<DB> {
             connection,
             since: Instant::now(),
             monitor: None,
-            session_id: None,
             is_mid_exchange: false,
         }
     }
@@ -97,26 +96,15 @@ impl<DB: Backend> Driver for Sqlx<DB> {
     type Connection = Link<DB>;
     type Error = Error;
 
-    const BLOCKING: bool = false;
-
-    fn dialect(&self) -> Dialect {
-        DB::DIALECT
+    fn about(&self) -> About {
+        DB::about(&self.pool.connect_options())
     }
 
-    fn location(&self) -> String {
-        DB::location(&self.pool.connect_options())
-    }
-
-    fn name(&self) -> Option<String> {
-        DB::name(&self.pool.connect_options())
-    }
-
-    fn capacity(&self) -> Option<usize> {
-        self.pool.options().get_max_connections().try_into().ok()
-    }
-
-    fn writers_block_readers(&self) -> bool {
-        DB::writers_block_readers(&self.pool.connect_options())
+    fn capacity(&self) -> usize {
+        match self.pool.is_closed() {
+            true => 0,
+            false => self.pool.options().get_max_connections() as usize,
+        }
     }
 
     fn on_file(&self, path: &Path) -> Option<Result<Sqlx<DB>>> {
@@ -141,10 +129,6 @@ impl<DB: Backend> Driver for Sqlx<DB> {
                 result => return result,
             }
         }
-    }
-
-    fn is_closed(&self) -> bool {
-        self.pool.is_closed()
     }
 
     /// Only a pool can run `after_connect`, so this makes one for a single connection.
@@ -181,11 +165,11 @@ impl<DB: Backend> Driver for Sqlx<DB> {
         }
     }
 
-    fn discard(&self, mut connection: Link<DB>) {
+    fn discard(mut connection: Link<DB>) {
         connection.connection.close_on_drop();
     }
 
-    async fn run(&self, connection: &mut Link<DB>, sql: &str) -> Result<Vec<txn_sql::Row>> {
+    async fn run(connection: &mut Link<DB>, sql: &str) -> Result<Vec<txn_sql::Row>> {
         // txn-sql builds this text from constants, numbers and names that it has checked.
         let rows = connection.executor().fetch_all(AssertSqlSafe(sql)).await?;
         let texts = |row: &DB::Row| -> Result<txn_sql::Row> {
@@ -196,7 +180,7 @@ impl<DB: Backend> Driver for Sqlx<DB> {
         rows.iter().map(texts).collect()
     }
 
-    fn describe(&self, error: &Error) -> SqlError {
+    fn describe(error: &Error) -> SqlError {
         error::describe::<DB>(error)
     }
 
@@ -208,32 +192,29 @@ impl<DB: Backend> Driver for Sqlx<DB> {
         error::advise(error, txn_core::Error::new(kind, advice))
     }
 
-    fn monitor(connection: &Link<DB>) -> Option<Arc<Monitor>> {
-        connection.monitor.clone()
-    }
-
-    fn session_id(connection: &Link<DB>) -> Option<&OnceLock<u64>> {
-        connection.session_id.as_deref()
+    fn monitor(connection: &Link<DB>) -> Option<&Arc<Monitor>> {
+        connection.monitor.as_ref()
     }
 
     /// sqlx counts a transaction if one is open after its "begin" statement, whatever that was.
-    async fn adopt_transaction(&self, connection: &mut Link<DB>) -> Result<()> {
-        // Unlike a query, this does not make PostgreSQL take its snapshot.
-        let harmless = match DB::DIALECT {
-            Dialect::Postgres => "SHOW transaction_isolation",
-            _ => "SELECT 1",
-        };
-        DB::TransactionManager::begin(connection.raw_mut(), Some(harmless.into_sql_str())).await
-    }
-
-    async fn forget_transaction(&self, connection: &mut Link<DB>) -> Result<()> {
-        // Only its own rollback resets sqlx's count, and PostgreSQL warns of one that ends nothing.
-        if DB::DIALECT == Dialect::Postgres {
-            connection.executor().execute("BEGIN").await?;
+    async fn set_in_transaction(link: &mut Link<DB>, is_in_one: bool) -> Result<()> {
+        let is_postgres = DB::DIALECT == Dialect::Postgres;
+        if is_in_one {
+            // Unlike a query, this does not make PostgreSQL take its snapshot.
+            let harmless = if is_postgres {
+                "SHOW transaction_isolation"
+            } else {
+                "SELECT 1"
+            };
+            return DB::TransactionManager::begin(link.raw_mut(), Some(harmless.into_sql_str()))
+                .await;
         }
-        let connection = connection.raw_mut();
-        while DB::TransactionManager::get_transaction_depth(connection) > 0 {
-            DB::TransactionManager::rollback(connection).await?;
+        // Only its own rollback resets sqlx's count, and PostgreSQL warns of one that ends nothing.
+        if is_postgres {
+            link.executor().execute("BEGIN").await?;
+        }
+        while DB::TransactionManager::get_transaction_depth(link.raw()) > 0 {
+            DB::TransactionManager::rollback(link.raw_mut()).await?;
         }
         Ok(())
     }

@@ -1,17 +1,16 @@
 //! `&db` as an sqlx executor. Each call becomes a statement that owns all it needs, so that it can
 //! finish in the background.
 
-use std::future::Future;
-use std::task::{Poll, ready};
+use std::future::ready;
 
-use futures_util::future::BoxFuture;
-use futures_util::stream::{self, BoxStream, TryStreamExt};
+use futures_util::future::{BoxFuture, TryFutureExt};
+use futures_util::stream::{BoxStream, TryStreamExt};
 use sqlx::error::BoxDynError;
 use sqlx::{Arguments, Describe, Either, Error, Execute, Executor, Result, Row, SqlStr};
 use txn_core::Transaction;
-use txn_sql::{Caller, Database, Dialect, Lease, Output, Running};
+use txn_sql::{Database, Dialect, Output, Statement};
 
-use crate::driver::Sqlx;
+use crate::driver::{Link, Sqlx};
 use crate::{Backend, Db};
 
 type Step<DB> = Either<<DB as sqlx::Database>::QueryResult, <DB as sqlx::Database>::Row>;
@@ -34,31 +33,23 @@ impl<DB: Backend> Owned<DB> {
 
     /// sqlx parses an unnamed statement in one exchange and binds it in the next. Outside a
     /// transaction a pooler may give that to another session, which would run another client's.
-    fn start<T, F>(
-        mut self,
-        database: &Database<Sqlx<DB>>,
+    fn prepare(
+        &mut self,
+        on: &Database<Sqlx<DB>>,
         made_in: Option<Transaction>,
-        send: impl FnOnce(Lease<Sqlx<DB>>, Owned<DB>, Output<Result<T>>) -> F + Send + 'static,
-    ) -> Running<Result<T>>
-    where
-        T: Send + 'static,
-        F: Future<Output = ()> + Send + 'static,
-    {
-        let (caller, sql) = (Caller::polling(made_in), self.sql.clone());
+    ) -> Statement<Sqlx<DB>> {
+        let statement = on.statement(made_in, self.sql.as_str());
         let is_unnamed = DB::DIALECT == Dialect::Postgres && !self.persistent;
         if let (Ok(Some(arguments)), true) = (&self.arguments, is_unnamed) {
-            if arguments.len() > 0 || DB::DIALECT.reads_or_writes_rows(sql.as_str()) {
-                let send = |lease, output| send(lease, self, output);
-                return database.statement_in_transaction(caller, sql.as_str(), send);
+            if arguments.len() > 0 || DB::DIALECT.reads_or_writes_rows(self.sql.as_str()) {
+                return statement.in_transaction();
             }
             // Such as `VACUUM`, which no transaction can hold. As plain text it takes one exchange.
             if Transaction::current().is_none() {
                 self.arguments = Ok(None);
             }
         }
-        database.statement(caller, sql.as_str(), |lease, output| {
-            send(lease, self, output)
-        })
+        statement
     }
 }
 
@@ -82,35 +73,18 @@ impl<DB: Backend> Execute<'_, DB> for Owned<DB> {
 
 impl<DB: Backend> Db<DB> {
     /// Runs a statement that has one result.
-    fn single<'e, T, F>(
+    fn single<'e, 'q, T: Send + 'static>(
         &self,
-        query: Owned<DB>,
-        send: impl FnOnce(Lease<Sqlx<DB>>, Owned<DB>) -> F + Send + 'static,
-    ) -> BoxFuture<'e, Result<T>>
-    where
-        T: Send + 'static,
-        F: Future<Output = Result<T>> + Send + 'static,
-    {
-        let (database, made_in) = (self.0.clone(), Transaction::current());
+        query: impl Execute<'q, DB>,
+        send: impl FnOnce(&mut Link<DB>, Owned<DB>) -> BoxFuture<'_, Result<T>> + Send + 'static,
+    ) -> BoxFuture<'e, Result<T>> {
+        let (database, made_in, mut query) =
+            (self.0.clone(), Transaction::current(), Owned::new(query));
         Box::pin(async move {
-            let send = |lease, query, output: Output<_>| async move {
-                output.put(send(lease, query).await)
-            };
-            let mut running = query.start(&database, made_in, send);
-            running.next().await.unwrap_or(Err(Error::WorkerCrashed))
+            let statement = query.prepare(&database, made_in);
+            statement.run(|link| send(link, query)).await
         })
     }
-}
-
-/// The body of a [`Db::single`] statement.
-macro_rules! single {
-    ($db:ident, $owned:expr, |$executor:ident, $query:ident| $call:expr) => {
-        $db.single(Owned::new($owned), move |mut lease, $query| async move {
-            let $executor = lease.connection_mut().executor();
-            let result = $call.await;
-            lease.finish(result)
-        })
-    };
 }
 
 impl<'c, DB: Backend> Executor<'c> for &Db<DB> {
@@ -120,43 +94,40 @@ impl<'c, DB: Backend> Executor<'c> for &Db<DB> {
     where
         E: 'q + Execute<'q, DB>,
     {
-        single!(self, query, |executor, query| executor.execute(query))
+        self.single(query, |link, query| link.executor().execute(query))
     }
 
     fn fetch_all<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, Result<Vec<DB::Row>>>
     where
         E: 'q + Execute<'q, DB>,
     {
-        single!(self, query, |executor, query| executor.fetch_all(query))
+        self.single(query, |link, query| link.executor().fetch_all(query))
     }
 
     fn fetch_optional<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, Result<Option<DB::Row>>>
     where
         E: 'q + Execute<'q, DB>,
     {
-        single!(self, query, |executor, query| first_row(executor, query))
+        self.single(query, first_row)
     }
 
     fn fetch_many<'e, 'q: 'e, E>(self, query: E) -> BoxStream<'e, Result<Step<DB>>>
     where
         E: 'q + Execute<'q, DB>,
     {
-        let mut unsent = Some((self.0.clone(), Transaction::current(), Owned::new(query)));
-        let mut running = None;
-        Box::pin(stream::poll_fn(move |cx| {
-            if let Some((database, made_in, query)) = unsent.take() {
-                running = Some(query.start(&database, made_in, send_rows));
-            }
-            let Some(rows) = &mut running else {
-                return Poll::Ready(None);
-            };
-            // Work that ends with no last word was cut short, which must not look like the end.
-            let step = ready!(rows.poll_next(cx)).unwrap_or(Err(Error::WorkerCrashed));
-            if !matches!(step, Ok(Some(_))) {
-                running = None;
-            }
-            Poll::Ready(step.transpose())
-        }))
+        let (database, made_in, mut query) =
+            (self.0.clone(), Transaction::current(), Owned::new(query));
+        let started = async move {
+            let statement = query.prepare(&database, made_in);
+            statement
+                .start(|link, output| Box::pin(send_rows(link, query, output)))
+                .await
+        };
+        Box::pin(
+            started
+                .try_flatten_stream()
+                .try_filter_map(|it| ready(Ok(it))),
+        )
     }
 
     fn prepare_with<'e>(
@@ -168,19 +139,20 @@ impl<'c, DB: Backend> Executor<'c> for &Db<DB> {
         'c: 'e,
     {
         let parameters = parameters.to_vec();
-        single!(self, sql, |executor, query| executor
-            .prepare_with(query.sql, &parameters))
+        self.single(sql, |link, query| {
+            Box::pin(async move { link.executor().prepare_with(query.sql, &parameters).await })
+        })
     }
 
     fn describe<'e>(self, sql: SqlStr) -> BoxFuture<'e, Result<Describe<DB>>> {
-        single!(self, sql, |executor, query| executor.describe(query.sql))
+        self.single(sql, |link, query| link.executor().describe(query.sql))
     }
 }
 
-async fn first_row<'c, DB: Backend>(
-    executor: impl Executor<'c, Database = DB>,
+fn first_row<DB: Backend>(
+    link: &mut Link<DB>,
     query: Owned<DB>,
-) -> Result<Option<DB::Row>> {
+) -> BoxFuture<'_, Result<Option<DB::Row>>> {
     let may_stop_early = match DB::DIALECT {
         // sqlx would leave the other rows unread, and any error among them for the next statement.
         Dialect::MySql => false,
@@ -193,44 +165,30 @@ async fn first_row<'c, DB: Backend>(
         _ => true,
     };
     if may_stop_early {
-        return executor.fetch_optional(query).await;
+        return link.executor().fetch_optional(query);
     }
     let keep_first = |first: Option<DB::Row>, row| async { Ok(first.or(Some(row))) };
-    executor.fetch(query).try_fold(None, keep_first).await
+    Box::pin(link.executor().fetch(query).try_fold(None, keep_first))
 }
 
-/// Sends each step of the statement, then `None`.
+/// Sends each step of the statement, and gives `None`.
 async fn send_rows<DB: Backend>(
-    mut lease: Lease<Sqlx<DB>>,
+    link: &mut Link<DB>,
     query: Owned<DB>,
-    output: Output<Result<Option<Step<DB>>>>,
-) {
-    let mut steps = lease.connection_mut().executor().fetch_many(query);
-    let end = loop {
-        match steps.try_next().await {
-            Ok(Some(step)) => {
-                if !output.send_sized(Ok(Some(step)), size_of_step::<DB>).await {
-                    drop(steps);
-                    return output.put(Err(lease.overflow()));
-                }
-            }
-            end => break end,
-        }
-        // A server has the whole answer on its way, but SQLite would go on computing it.
-        if DB::DIALECT == Dialect::Sqlite && output.is_abandoned() {
-            drop(steps);
-            return lease.give_up();
-        }
-    };
-    drop(steps);
-    output.put(lease.finish(end));
+    mut output: Output<Option<Step<DB>>, Error>,
+) -> Result<Option<Step<DB>>> {
+    let mut steps = link.executor().fetch_many(query);
+    while let Some(step) = steps.try_next().await? {
+        output.send(Some(step), size_of_step::<DB>).await?;
+    }
+    Ok(None)
 }
 
 /// About how much memory a step takes while it waits.
-fn size_of_step<DB: Backend>(step: &Result<Option<Step<DB>>>) -> usize {
+fn size_of_step<DB: Backend>(step: &Option<Step<DB>>) -> usize {
     const BOOKKEEPING_PER_VALUE: usize = 32;
     let values = match step {
-        Ok(Some(Either::Right(row))) => (0..row.len())
+        Some(Either::Right(row)) => (0..row.len())
             .map(|at| DB::size(row, at) + BOOKKEEPING_PER_VALUE)
             .sum(),
         _ => 0,

@@ -5,46 +5,40 @@
 //! has the same columns in memory each time, and no other connection's has those while we keep them.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
+use parking_lot::Mutex;
 use sqlx::{Executor, Result, SqlSafeStr, Statement};
+use txn_sql::Monitor;
 
 use crate::Backend;
 
-pub(crate) type SessionId = Arc<OnceLock<u64>>;
-
+#[derive_where::derive_where(Default)]
 pub(crate) struct Sessions<DB: Backend> {
-    known: Mutex<HashMap<usize, (DB::Statement, SessionId)>>,
+    known: Mutex<HashMap<usize, (DB::Statement, Arc<Monitor>)>>,
     /// Its connections keep no statements, so every one seems new.
     lacks_cache: AtomicBool,
 }
 
 impl<DB: Backend> Sessions<DB> {
-    pub fn new() -> Sessions<DB> {
-        Sessions {
-            known: Mutex::default(),
-            lacks_cache: AtomicBool::new(false),
-        }
-    }
-
     /// Sets the connection up if it is new. Gives `None` if it will not be known again.
     pub async fn greet(
         &self,
         connection: &mut DB::Connection,
         pool_size: u32,
-    ) -> Result<Option<SessionId>> {
+    ) -> Result<Option<Arc<Monitor>>> {
         let Some(set_up) = DB::SET_UP else {
             return Ok(None);
         };
         let statement = self.telltale(connection).await;
         let key = (statement.as_ref().and_then(|it| it.columns().first()))
             .map(|it| std::ptr::from_ref(it).addr());
-        if let Some(known) = key.and_then(|key| Some(Arc::clone(&self.known().get(&key)?.1))) {
+        if let Some(known) = key.and_then(|key| Some(Arc::clone(&self.known.lock().get(&key)?.1))) {
             return Ok(Some(known));
         }
         DB::executor(connection).execute(set_up).await?;
-        let (id, mut known) = (SessionId::default(), self.known());
+        let (id, mut known) = (Arc::default(), self.known.lock());
         // Nothing says when a connection has closed.
         if known.len() > 4 * pool_size as usize {
             known.clear();
@@ -65,9 +59,5 @@ impl<DB: Backend> Sessions<DB> {
         let has_cache = DB::cached_statements(connection) > 0;
         self.lacks_cache.store(!has_cache, Ordering::Relaxed);
         statement.filter(|_| has_cache)
-    }
-
-    fn known(&self) -> MutexGuard<'_, HashMap<usize, (DB::Statement, SessionId)>> {
-        self.known.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

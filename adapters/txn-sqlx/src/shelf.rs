@@ -3,9 +3,10 @@
 //! sqlx pings a connection on its way out of the pool and again on its way back. One that was in
 //! use a moment ago needs neither, and if it has died since, `BEGIN` finds out and takes another.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use txn_core::adapter;
 
 /// How long an unused connection stays, and so how long the pool's other users may wait for it.
@@ -13,8 +14,10 @@ const IDLE_LIMIT: Duration = Duration::from_millis(100);
 /// How long a busy one stays away from the pool, whose checks and lifetime limits then apply.
 const AWAY_LIMIT: Duration = Duration::from_secs(1);
 
+#[derive_where::derive_where(Default)]
 pub(crate) struct Shelf<C>(Mutex<State<C>>);
 
+#[derive_where::derive_where(Default)]
 struct State<C> {
     /// With the time each was put here, oldest first.
     idle: Vec<(Instant, C)>,
@@ -26,23 +29,9 @@ struct State<C> {
 /// Counts a caller as waiting for the pool.
 pub(crate) struct Waiting<'a, C>(&'a Shelf<C>);
 
-impl<C> Shelf<C> {
-    fn state(&self) -> MutexGuard<'_, State<C>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
 impl<C: Send + 'static> Shelf<C> {
-    pub fn new() -> Arc<Shelf<C>> {
-        Arc::new(Shelf(Mutex::new(State {
-            idle: Vec::new(),
-            waiting: 0,
-            has_sweeper: false,
-        })))
-    }
-
     pub fn take(&self) -> Result<C, Waiting<'_, C>> {
-        let mut state = self.state();
+        let mut state = self.0.lock();
         let taken = state.idle.pop().map(|(_, connection)| connection);
         state.waiting += usize::from(taken.is_none());
         taken.ok_or_else(|| Waiting(self))
@@ -50,7 +39,7 @@ impl<C: Send + 'static> Shelf<C> {
 
     /// Keeps the connection, or drops it back into its pool.
     pub fn put(self: &Arc<Self>, connection: C, left_pool: Instant) {
-        let (now, mut state) = (Instant::now(), self.state());
+        let (now, mut state) = (Instant::now(), self.0.lock());
         if state.waiting > 0 || now - left_pool > AWAY_LIMIT {
             return;
         }
@@ -64,7 +53,7 @@ impl<C: Send + 'static> Shelf<C> {
 
 impl<C> Drop for Waiting<'_, C> {
     fn drop(&mut self) {
-        self.0.state().waiting -= 1;
+        self.0.0.lock().waiting -= 1;
     }
 }
 
@@ -76,7 +65,7 @@ impl<C> Sweeper<C> {
         while let Some(shelf) = self.0.clone() {
             adapter::sleep(IDLE_LIMIT / 2).await;
             let _returned: Vec<_>;
-            let mut state = shelf.state();
+            let mut state = shelf.0.lock();
             let stale = state
                 .idle
                 .partition_point(|(since, _)| since.elapsed() >= IDLE_LIMIT / 2);
@@ -93,7 +82,7 @@ impl<C> Drop for Sweeper<C> {
     fn drop(&mut self) {
         if let Some(shelf) = self.0.take() {
             let _returned: Vec<_>;
-            let mut state = shelf.state();
+            let mut state = shelf.0.lock();
             state.has_sweeper = false;
             _returned = std::mem::take(&mut state.idle);
         }

@@ -3,34 +3,28 @@
 //! deadpool-postgres shows a pool's configuration only through `Debug`, so it is read from there.
 
 use deadpool_postgres::Manager;
+use txn_sql::{About, Dialect};
 
-pub(crate) struct Address {
-    pub server: String,
-    pub database: Option<String>,
+pub(crate) fn about(manager: &Manager) -> About {
+    // Under a name of its own, the pool is at least never taken for another.
+    let unknown = || (format!("the server of pool {manager:p}"), None);
+    let (server, database) = read(&format!("{manager:?}")).unwrap_or_else(unknown);
+    About::new(Dialect::Postgres, server, database)
 }
 
-impl Address {
-    pub fn of(manager: &Manager) -> Address {
-        // Under a name of its own, the pool is at least never taken for another.
-        Address::read(&format!("{manager:?}")).unwrap_or_else(|| Address {
-            server: format!("the server of pool {manager:p}"),
-            database: None,
-        })
-    }
-
-    fn read(text: &str) -> Option<Address> {
-        let (_, config) = text.split_once("pg_config: Config {")?;
-        let field = |name| values_of(config, name);
-        let hosts = Some(field(" host: ")?).filter(|it| !it.is_empty());
-        let (hosts, ports) = (hosts.or_else(|| field(" hostaddr: "))?, field(" port: ")?);
-        let port = |at| ports.get(at).or(ports.first()).unwrap_or(&"5432");
-        let servers = (hosts.iter().enumerate()).map(|(at, host)| format!("{host}:{}", port(at)));
-        let name = |name| field(name)?.pop();
-        Some(Address {
-            server: Vec::from_iter(servers).join(","),
-            database: (name(" dbname: ").or_else(|| name(" user: "))).map(str::to_owned),
-        })
-    }
+fn read(text: &str) -> Option<(String, Option<String>)> {
+    let (_, config) = text.split_once("pg_config: Config {")?;
+    let field = |name| values_of(config, name);
+    let hosts = Some(field(" host: ")?).filter(|it| !it.is_empty());
+    let (hosts, ports) = (hosts.or_else(|| field(" hostaddr: "))?, field(" port: ")?);
+    let port = |at| ports.get(at).or(ports.first()).unwrap_or(&"5432");
+    let servers = (hosts.iter().enumerate()).map(|(at, host)| format!("{host}:{}", port(at)));
+    let name = |name| field(name)?.pop();
+    let database = name(" dbname: ").or_else(|| name(" user: "));
+    Some((
+        Vec::from_iter(servers).join(","),
+        database.map(str::to_owned),
+    ))
 }
 
 /// The strings, numbers and addresses in a field that is an `Option` or a list.

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, RowStream, Statement};
-use txn_sql::{Database, Lease};
+use txn_sql::Database;
 
 use crate::cache::Shape;
 use crate::driver::Postgres;
@@ -69,17 +69,18 @@ impl Attempt {
         (cached.filter(|it| Arc::ptr_eq(&it.0, shape))).map(|it| it.1.clone())
     }
 
-    /// [`Lease::finish`], which also forgets what the failure puts in doubt.
-    pub fn finish<T>(&self, lease: Lease<Postgres>, result: Result<T>) -> Result<T> {
-        match &result {
-            // The server has seen no failure. A transaction of the attempt's own still rolls back.
-            Err(error) if error.learned_shape().is_some() => {
-                return lease.finish(Ok(())).and(result);
-            }
-            Err(error) => self.forget_after(error),
-            Ok(_) => {}
+    /// Forgets what a failure puts in doubt.
+    pub fn forget_after(&self, error: &Error) {
+        let (shapes, class) = (
+            &self.database.driver().shapes,
+            error.code().and_then(|it| it.code().get(..2)),
+        );
+        if error.is_stale_statement() {
+            // A change seldom touches only one statement, and each would cost a transaction.
+            shapes.lock().clear();
+        } else if class.is_some_and(|it| MAY_BE_OUT_OF_DATE.contains(&it)) {
+            shapes.lock().remove(&self.sql);
         }
-        lease.finish(result)
     }
 
     pub fn values(&self) -> &[Encoded] {
@@ -120,7 +121,9 @@ impl Attempt {
         let shape = self.remember(&statement, limit);
         if self.names_statements {
             let entry = (Arc::clone(&shape), statement.clone());
-            (link.notes().statements.lock()).insert(Arc::clone(&self.sql), entry, limit);
+            let mut statements = link.notes().statements.lock();
+            statements.set_capacity(limit);
+            statements.insert(Arc::clone(&self.sql), entry);
         } else if shape.custom_type.is_some() {
             link.close_after_use();
         }
@@ -138,21 +141,8 @@ impl Attempt {
             return Arc::clone(known);
         }
         let shape = Arc::new(Shape::of(&self.sql, statement));
-        shapes.insert(Arc::clone(&self.sql), Arc::clone(&shape), limit);
+        shapes.set_capacity(limit);
+        shapes.insert(Arc::clone(&self.sql), Arc::clone(&shape));
         shape
-    }
-
-    fn forget_after(&self, error: &Error) {
-        let (shapes, code) = (&self.database.driver().shapes, error.code());
-        if error.is_stale_statement() {
-            // A change seldom touches only one statement, and each would cost a transaction.
-            shapes.lock().clear();
-        } else if code.is_some_and(|it| {
-            MAY_BE_OUT_OF_DATE
-                .iter()
-                .any(|class| it.code().starts_with(class))
-        }) {
-            shapes.lock().remove(&self.sql);
-        }
     }
 }

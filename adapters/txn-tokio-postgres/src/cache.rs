@@ -1,8 +1,9 @@
 //! What is remembered of each piece of SQL, for a pool and for each of its connections.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
+use hashlink::LruCache;
+use parking_lot::Mutex;
 use tokio_postgres::types::Type;
 use tokio_postgres::{Column, Statement};
 
@@ -36,44 +37,8 @@ impl Shape {
 }
 
 /// Values by their SQL. The one that was used longest ago makes room for a new one.
-pub(crate) struct Cache<V> {
-    entries: HashMap<Arc<str>, (V, u64)>,
-    clock: u64,
-}
+pub(crate) type Cache<V> = Mutex<LruCache<Arc<str>, V>>;
 
-impl<V> Cache<V> {
-    pub fn get(&mut self, sql: &str) -> Option<&V> {
-        let (value, last_use) = self.entries.get_mut(sql)?;
-        self.clock += 1;
-        *last_use = self.clock;
-        Some(value)
-    }
-
-    pub fn insert(&mut self, sql: Arc<str>, value: V, limit: usize) {
-        self.clock += 1;
-        self.entries.insert(sql, (value, self.clock));
-        let excess = self.entries.len().saturating_sub(limit);
-        if excess > 0 {
-            let mut uses = Vec::from_iter(self.entries.values().map(|it| it.1));
-            let newest_to_go = *uses.select_nth_unstable(excess - 1).1;
-            self.entries.retain(|_, it| it.1 > newest_to_go);
-        }
-    }
-
-    pub fn remove(&mut self, sql: &str) {
-        self.entries.remove(sql);
-    }
-
-    pub fn clear(&mut self) {
-        self.entries.clear();
-    }
-}
-
-impl<V> Default for Cache<V> {
-    fn default() -> Cache<V> {
-        Cache {
-            entries: HashMap::new(),
-            clock: 0,
-        }
-    }
+pub(crate) fn empty<V>() -> Cache<V> {
+    Mutex::new(LruCache::new_unbounded())
 }

@@ -6,14 +6,16 @@
 
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use tokio_postgres::types::Type;
 use txn_core::{ErrorKind, Transaction};
-use txn_sql::{Caller, Database, Lease, Output, Running};
+use txn_sql::{Database, Output, Running};
 
 use crate::attempt::Attempt;
 use crate::cache::Shape;
 use crate::driver::Postgres;
 use crate::error::{Error, Result};
+use crate::link::Link;
 use crate::parameters::Encoded;
 
 /// Enough to find a statement stale, to learn, to learn again after a further change, and to run.
@@ -32,16 +34,15 @@ pub(crate) struct Call<'db, 'sql> {
 }
 
 impl Call<'_, '_> {
-    /// Gives the statement's first result, and the rest. `run` sends and finishes the attempt.
-    pub async fn start<T, F>(
+    /// Gives the statement's first result, and the rest. `run` sends the attempt.
+    pub async fn start<T: Send + 'static>(
         self,
         encode: impl Fn(&[Type]) -> Result<Vec<Encoded>>,
-        run: impl FnOnce(Attempt, Lease<Postgres>, Output<Result<T>>) -> F + Copy + Send + 'static,
-    ) -> Result<(T, Running<Result<T>>)>
-    where
-        T: Send + 'static,
-        F: Future<Output = ()> + Send + 'static,
-    {
+        run: impl FnOnce(&Link, Attempt, Output<T, Error>) -> BoxFuture<'_, Result<T>>
+        + Copy
+        + Send
+        + 'static,
+    ) -> Result<(T, Running<T, Error>)> {
         let (database, sql, shapes) = (self.database, self.sql, &self.database.driver().shapes);
         let made_in = self.made_in.clone().or_else(Transaction::current);
         let mut shape = shapes.lock().get(sql).cloned();
@@ -69,14 +70,15 @@ impl Call<'_, '_> {
                 names_statements: self.names_statements,
                 renews_types,
             };
-            let caller = Caller::polling(made_in.clone());
-            let send = move |lease, output| run(attempt, lease, output);
-            let mut running = match (needs_transaction, self.is_stream) {
-                (true, _) => database.statement_in_transaction(caller, sql, send),
-                (_, true) => database.statement(caller, sql, send),
-                _ => database.overlapping_statement(caller, sql, send),
+            let statement = match (database.statement(made_in.clone(), sql), needs_transaction) {
+                (statement, true) => statement.in_transaction(),
+                (statement, _) if self.is_stream => statement,
+                (statement, _) => statement.overlapping(),
             };
-            let error = match next(&mut running).await {
+            let mut running = statement
+                .start(move |link, output| run(link, attempt, output))
+                .await?;
+            let error = match running.result().await {
                 Ok(first) => return Ok((first, running)),
                 Err(error) => error,
             };
@@ -110,9 +112,4 @@ impl Call<'_, '_> {
         );
         Err(Error::ours(ErrorKind::Unsupported, message))
     }
-}
-
-/// Work that ends with no last word was cut short, which must not look like its end.
-pub(crate) async fn next<T: Send + 'static>(running: &mut Running<Result<T>>) -> Result<T> {
-    (running.next().await).unwrap_or_else(|| Err(Error::cut_short()))
 }

@@ -12,10 +12,10 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
 use tokio_postgres::{CancelToken, Client, SimpleQueryMessage, Socket};
-use txn_sql::CancelRequest;
+use txn_sql::Monitor;
 
 /// Hides the type of a TLS connector.
-pub(crate) struct Canceller(Box<dyn Fn(CancelToken) -> CancelRequest + Send + Sync>);
+pub(crate) struct Canceller(Box<dyn Fn(CancelToken) -> Monitor + Send + Sync>);
 
 impl Canceller {
     pub fn new<T>(tls: T) -> Canceller
@@ -25,15 +25,15 @@ impl Canceller {
     {
         Canceller(Box::new(move |token| {
             let tls = tls.clone();
-            CancelRequest::new(move || {
+            Monitor::cancelling(move || {
                 let (token, tls) = (token.clone(), tls.clone());
-                async move { token.cancel_query(tls).await.is_ok() }
+                Box::pin(async move { token.cancel_query(tls).await.is_ok() })
             })
         }))
     }
 
     /// Takes a round trip. A connection that fails it is left for `BEGIN` to find out.
-    pub async fn request_for(&self, client: &Client) -> Option<CancelRequest> {
+    pub async fn monitor_for(&self, client: &Client) -> Option<Monitor> {
         let token = client.cancel_token();
         let named = process_named_by(&token).await?.to_string();
         let answer = client.simple_query("SELECT pg_catalog.pg_backend_pid()");

@@ -7,15 +7,15 @@ use std::time::Duration;
 
 use bytes::Buf;
 use futures_util::future::{Either, select};
-use futures_util::{Sink, SinkExt};
+use futures_util::{Sink, SinkExt, StreamExt};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
-use tokio_postgres::Client;
 use txn_core::ErrorKind;
 use txn_core::adapter::sleep;
-use txn_sql::{Caller, Database, Lease, Output, Running};
+use txn_sql::{Output, Running, Statement};
 
 use crate::driver::Postgres;
 use crate::error::{Error, Result};
+use crate::link::Link;
 
 /// How long other work waits for a sink that gets no data. Its holder may be the one who waits.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -25,7 +25,7 @@ const PATIENCE: Duration = Duration::from_secs(5);
 pub struct CopyInSink<T> {
     /// It holds one at most, since each waits for a request.
     messages: UnboundedSender<Message<T>>,
-    running: Running<Result<Progress>>,
+    running: Running<Progress, Error>,
     /// `None` while the statement works on the last message.
     progress: Option<Progress>,
     is_flushed: bool,
@@ -45,16 +45,17 @@ enum Progress {
 
 impl<T: Buf + Send + 'static> CopyInSink<T> {
     pub(crate) async fn start(
-        database: &Database<Postgres>,
-        caller: Caller,
-        sql: &str,
+        statement: Statement<Postgres>,
+        sql: String,
     ) -> Result<CopyInSink<T>> {
-        let ((messages, received), own_sql) = (unbounded_channel(), sql.to_owned());
-        let send = |lease, output| run(own_sql, received, lease, output);
+        let (messages, received) = unbounded_channel();
+        // The driver reports success before an autocommit, which can still fail.
+        let started = statement
+            .in_transaction()
+            .start(|link, output| Box::pin(run(link, sql, received, output)));
         let mut sink = CopyInSink {
             messages,
-            // The driver reports success before an autocommit, which can still fail.
-            running: database.statement_in_transaction(caller, sql, send),
+            running: started.await?,
             progress: None,
             is_flushed: true,
         };
@@ -79,7 +80,7 @@ impl<T: Buf + Send + 'static> CopyInSink<T> {
     fn poll_progress(&mut self, cx: &mut Context<'_>) -> Poll<Result<Progress>> {
         let progress = match self.progress {
             Some(progress) => progress,
-            None => ready!(self.running.poll_next(cx)).unwrap_or_else(|| Err(has_ended()))?,
+            None => ready!(self.running.poll_next_unpin(cx)).unwrap_or_else(|| Err(has_ended()))?,
         };
         Poll::Ready(Ok(*self.progress.insert(progress)))
     }
@@ -120,35 +121,30 @@ impl<T: Buf + Send + 'static> Sink<T> for CopyInSink<T> {
     }
 }
 
-impl<T> std::fmt::Debug for CopyInSink<T> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("CopyInSink").finish_non_exhaustive()
-    }
-}
+txn_sql::debug_as_name!(CopyInSink<T>);
 
 async fn run<T: Buf + Send + 'static>(
+    link: &Link,
     sql: String,
     messages: UnboundedReceiver<Message<T>>,
-    lease: Lease<Postgres>,
-    output: Output<Result<Progress>>,
-) {
-    let link = lease.connection();
-    let copied = async { copy(link.ready().await?, &sql, messages, &output).await }.await;
+    output: Output<Progress, Error>,
+) -> Result<Progress> {
+    let copied = copy(link, &sql, messages, output).await;
     if copied.is_err() {
         link.check_step().await;
     }
-    output.put(lease.finish(copied.map(Progress::Copied)));
+    copied.map(Progress::Copied)
 }
 
 async fn copy<T: Buf + Send + 'static>(
-    client: &Client,
+    link: &Link,
     sql: &str,
     mut messages: UnboundedReceiver<Message<T>>,
-    output: &Output<Result<Progress>>,
+    mut output: Output<Progress, Error>,
 ) -> Result<u64> {
-    let mut sink = pin!(client.copy_in::<_, T>(sql).await?);
+    let mut sink = pin!(link.ready().await?.copy_in::<_, T>(sql).await?);
     loop {
-        output.send(Ok(Progress::WantsMessage)).await;
+        output.send(Progress::WantsMessage, |_| 0).await?;
         let in_the_way = async {
             output.hurried().await;
             sleep(PATIENCE).await;

@@ -8,8 +8,7 @@ use deadpool_postgres::{Manager, Pool, Runtime};
 use tokio_postgres::tls::{MakeTlsConnect, TlsConnect};
 use tokio_postgres::{NoTls, Socket};
 use txn_core::ErrorKind;
-use txn_core::two_phase::{Recoverable, Registration};
-use txn_sql::{AnyDatabase, Database, Dialect, Handle, defaults};
+use txn_sql::{Database, Dialect};
 
 use crate::cancel::Canceller;
 use crate::driver::Postgres;
@@ -25,7 +24,6 @@ const POOL_WAIT_LIMIT: Duration = Duration::from_secs(30);
 /// Statements are given as text. Each is prepared once for each connection.
 ///
 /// Clones are cheap. All handles on one pool are one resource, and share a transaction's connection.
-#[derive(Clone, Debug)]
 pub struct Db(pub(crate) Database<Postgres>);
 
 impl Db {
@@ -86,74 +84,6 @@ impl Db {
         self
     }
 
-    /// A handle that runs `read_only` transactions on `replica`, and all else on this database.
-    ///
-    /// A replica may lag. A standby cannot be serializable, so there the default level becomes
-    /// `snapshot`, and a root that names `serializable` stays on the primary. Statements are
-    /// prepared there as this handle's pool says.
-    #[must_use]
-    pub fn with_replica(&self, replica: &Db) -> Db {
-        Db(self.0.clone().with_replica(replica.0.clone()))
-    }
-
-    /// A handle that runs `hook` before its first statement in each transaction, and again if a
-    /// `nested` rollback or a handle with other hooks has come between.
-    ///
-    /// The hook runs in the caller's task, so it sees task-locals.
-    /// Its error dooms the transaction. Hooks run in the order that they were added.
-    ///
-    /// With no transaction, each statement gets one of its own, so that the hook always applies.
-    ///
-    /// ```
-    /// tokio::task_local! { static TENANT: String; }
-    ///
-    /// # fn for_tenants(db: txn_tokio_postgres::Db) {
-    /// let db = db.on_begin(|db| async move {
-    ///     let sql = "SELECT set_config('app.tenant', $1, true)";
-    ///     db.execute(sql, &[&TENANT.get()]).await.map(drop)
-    /// });
-    /// # }
-    /// ```
-    #[must_use]
-    pub fn on_begin<F>(&self, hook: impl Fn(Db) -> F + Send + Sync + 'static) -> Db
-    where
-        F: Future<Output = Result<()>> + Send + 'static,
-    {
-        Db(self.0.clone().on_begin(move |database| hook(Db(database))))
-    }
-
-    /// A handle that is in the calling test's sandbox on every thread and runtime, such as a web
-    /// server's workers.
-    ///
-    /// # Panics
-    ///
-    /// Outside a `#[txn_core::test]` or another sandbox.
-    #[must_use]
-    #[track_caller]
-    pub fn sandboxed(&self) -> Db {
-        Db(self.0.clone().sandboxed())
-    }
-
-    /// A handle whose work is outside every sandbox, and so really commits. Once a sandbox has opened
-    /// or used a pool, its other handles serve only sandboxes.
-    #[must_use]
-    pub fn unsandboxed(&self) -> Db {
-        Db(self.0.clone().unsandboxed())
-    }
-
-    /// A handle that fails with `NoTransaction` instead of autocommitting.
-    #[must_use]
-    pub fn strict(&self) -> Db {
-        Db(self.0.clone().strict())
-    }
-
-    /// A handle with another limit than 256 MiB on the rows of a stream that are read into memory
-    /// when another statement needs its connection. Past the limit, the transaction fails.
-    #[must_use]
-    pub fn with_stream_limit(&self, bytes: usize) -> Db {
-        Db(self.0.clone().with_stream_limit(bytes))
-    }
-
     /// The pool. What is sent to it directly is outside every transaction.
     pub fn pool(&self) -> &Pool {
         &self.0.driver().pool
@@ -165,42 +95,9 @@ impl Db {
         let lease = self.0.lend();
         async { lease.await.map(ConnectionGuard::new) }
     }
-
-    /// The statement that makes a coordinator's table, for applications that use migrations.
-    pub const fn decision_table_ddl() -> &'static str {
-        Dialect::Postgres.decision_table_ddl()
-    }
-
-    /// Makes this the handle that [`Db::current`] finds, in the whole process.
-    pub fn set_default(&self) {
-        defaults::set(self.clone());
-    }
-
-    /// Makes this the handle that [`Db::current`] finds during `body`.
-    pub fn with_default_async<F: Future>(
-        &self,
-        body: F,
-    ) -> impl Future<Output = F::Output> + use<F> {
-        defaults::with_async(self.clone(), body)
-    }
-
-    /// The default handle, for code that holds none.
-    pub fn current() -> Result<Db> {
-        Ok(defaults::current()?)
-    }
 }
 
-impl Handle for Db {
-    fn any_database(&self) -> AnyDatabase {
-        self.0.any_database()
-    }
-}
-
-impl Recoverable for Db {
-    fn registration(&self) -> Registration {
-        self.0.registration()
-    }
-}
+txn_sql::handle!(async Db, Error, Dialect::Postgres; with_replica with_stream_limit);
 
 impl From<Pool> for Db {
     fn from(pool: Pool) -> Db {

@@ -9,13 +9,13 @@ use futures_util::{FutureExt, TryStreamExt};
 use tokio_postgres::RowStream;
 use tokio_postgres::types::ToSql;
 use txn_core::{ErrorKind, Transaction};
-use txn_sql::{Lease, Output};
+use txn_sql::Output;
 
 use crate::attempt::Attempt;
 use crate::call::Call;
 use crate::db::Db;
-use crate::driver::Postgres;
 use crate::error::{Error, Result, WRONG_COUNT};
+use crate::link::Link;
 use crate::parameters::{Encoded, encode};
 
 /// A write with more bytes of SQL and parameters waits, so that those in line take little memory.
@@ -82,9 +82,12 @@ impl Defer<'_> {
         } = self;
         let sql = expected_rows.map_or(Cow::from(call.sql), |it| counted(call.sql, it).into());
         let transaction = Transaction::of_future(call.made_in.clone());
-        let run = move |attempt, lease, output| send_write(attempt, place, lease, output);
         let call = Call { sql: &sql, ..call };
-        let Err(mut error) = call.start(|types| encode(parameters, types), run).await else {
+        let started = call.start(
+            |types| encode(parameters, types),
+            move |link, it, output| Box::pin(send_write(link, it, place, output)),
+        );
+        let Err(mut error) = started.await else {
             return Ok(());
         };
         if expected_rows.is_some() && error.code().is_some_and(|it| it.code() == "42601") {
@@ -124,28 +127,26 @@ fn counted(sql: &str, count: u64) -> String {
 }
 
 async fn send_write(
+    link: &Link,
     attempt: Attempt,
     place: &'static Location<'static>,
-    mut lease: Lease<Postgres>,
-    output: Output<Result<()>>,
-) {
-    let link = lease.connection().clone();
+    mut output: Output<(), Error>,
+) -> Result<()> {
     let write = async {
         let size = attempt.sql.len() + attempt.values().iter().map(Encoded::size).sum::<usize>();
-        let sending = attempt.send_at_once(&link, link.ready().await?);
+        let sending = attempt.send_at_once(link, link.ready().await?);
         let Some(sending) = sending.filter(|_| size <= LARGEST_DEFERRED) else {
-            return read_to_end(attempt.send(&link).await?).await;
+            return read_to_end(attempt.send(link).await?).await;
         };
         let mut sending = pin!(sending);
         if let Some(answer) = sending.as_mut().now_or_never() {
             return read_to_end(answer?).await;
         }
-        lease.defer(&output, Ok(()));
+        output.defer(());
         read_to_end(sending.await?).await
     };
     let result = write.await.map_err(|it: Error| it.deferred_at(place));
-    drop(link);
-    output.put(attempt.finish(lease, result));
+    result.inspect_err(|it| attempt.forget_after(it))
 }
 
 async fn read_to_end(rows: RowStream) -> Result<()> {

@@ -10,10 +10,10 @@ use deadpool_postgres::{Object, ObjectId, Pool, StatementCache};
 use parking_lot::Mutex;
 use tokio_postgres::{SimpleQueryMessage, SimpleQueryRow};
 use txn_core::ErrorKind;
-use txn_sql::{CancelRequest, Dialect, Driver, Row, SqlError};
+use txn_sql::{About, Driver, Monitor, Row, SqlError, Status};
 
-use crate::address::Address;
-use crate::cache::{Cache, Shape};
+use crate::address;
+use crate::cache::{self, Cache, Shape};
 use crate::cancel::Canceller;
 use crate::error::{Error, Result};
 use crate::link::{Link, Notes, Source};
@@ -22,10 +22,9 @@ const DEFAULT_CACHE_SIZE: usize = 256;
 
 pub(crate) struct Postgres {
     pub pool: Pool,
-    pub shapes: Mutex<Cache<Arc<Shape>>>,
+    pub shapes: Cache<Arc<Shape>>,
     pub cache_size: AtomicUsize,
     pub names_statements: AtomicBool,
-    address: Address,
     canceller: Canceller,
     notes: Mutex<HashMap<ObjectId, (SignOfLife, Arc<Notes>)>>,
 }
@@ -36,9 +35,8 @@ type SignOfLife = Weak<StatementCache>;
 impl Postgres {
     pub fn new(pool: Pool, canceller: Canceller) -> Postgres {
         Postgres {
-            address: Address::of(pool.manager()),
             pool,
-            shapes: Mutex::default(),
+            shapes: cache::empty(),
             cache_size: AtomicUsize::new(DEFAULT_CACHE_SIZE),
             names_statements: AtomicBool::new(true),
             canceller,
@@ -48,8 +46,8 @@ impl Postgres {
 
     async fn start_notes(&self, object: &Object) -> Arc<Notes> {
         let notes = Arc::new(Notes {
-            cancel_request: self.canceller.request_for(object).await,
-            ..Notes::default()
+            monitor: self.canceller.monitor_for(object).await.map(Arc::new),
+            statements: cache::empty(),
         });
         let mut known = self.notes.lock();
         known.retain(|_, (connection, _)| connection.strong_count() > 0);
@@ -63,22 +61,13 @@ impl Driver for Postgres {
     type Connection = Link;
     type Error = Error;
 
-    const BLOCKING: bool = false;
-
-    fn dialect(&self) -> Dialect {
-        Dialect::Postgres
+    fn about(&self) -> About {
+        address::about(self.pool.manager())
     }
 
-    fn location(&self) -> String {
-        self.address.server.clone()
-    }
-
-    fn name(&self) -> Option<String> {
-        self.address.database.clone()
-    }
-
-    fn capacity(&self) -> Option<usize> {
-        Some(self.pool.status().max_size)
+    /// It has none once it is closed.
+    fn capacity(&self) -> usize {
+        self.pool.status().max_size
     }
 
     async fn acquire(&self, _deadline: Option<Instant>) -> Result<Link> {
@@ -92,21 +81,22 @@ impl Driver for Postgres {
         Ok(Link::new(Source::Pool(object), notes))
     }
 
-    fn is_closed(&self) -> bool {
-        self.pool.is_closed()
-    }
-
     async fn connect_aside(&self) -> Result<Link> {
         let mut client = self.pool.manager().create().await?;
         self.pool.manager().detach(&mut client);
-        Ok(Link::new(Source::Aside(client), Arc::default()))
+        let (statements, monitor) = (cache::empty(), None);
+        let notes = Notes {
+            statements,
+            monitor,
+        };
+        Ok(Link::new(Source::Aside(client), Arc::new(notes)))
     }
 
-    fn discard(&self, link: Link) {
+    fn discard(link: Link) {
         link.close_after_use();
     }
 
-    async fn run(&self, link: &mut Link, sql: &str) -> Result<Vec<Row>> {
+    async fn run(link: &mut Link, sql: &str) -> Result<Vec<Row>> {
         let texts = |row: &SimpleQueryRow| -> Result<Row> {
             (0..row.len())
                 .map(|at| Ok(row.try_get(at)?.unwrap_or_default().to_owned()))
@@ -120,7 +110,7 @@ impl Driver for Postgres {
         rows.collect()
     }
 
-    fn describe(&self, error: &Error) -> SqlError {
+    fn describe(error: &Error) -> SqlError {
         error.describe()
     }
 
@@ -132,15 +122,18 @@ impl Driver for Postgres {
         error.advised(txn_core::Error::new(kind, advice))
     }
 
-    fn overlap(link: &Link) -> Option<Link> {
+    fn monitor(link: &Link) -> Option<&Arc<Monitor>> {
+        link.notes().monitor.as_ref()
+    }
+
+    fn duplicate(link: &Link) -> Option<Link> {
         Some(link.clone())
     }
 
-    fn cancel_request(&self, link: &Link) -> Option<CancelRequest> {
-        link.notes().cancel_request.clone()
-    }
-
-    fn has_closed(link: &Link) -> bool {
-        link.client().is_closed()
+    fn status(link: &Link) -> Status {
+        match link.client().is_closed() {
+            true => Status::Closed,
+            false => Status::Unknown,
+        }
     }
 }

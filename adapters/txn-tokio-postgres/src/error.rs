@@ -104,11 +104,6 @@ impl Error {
         txn_core::Error::new(kind, message).into()
     }
 
-    /// For a statement that ended with no result.
-    pub(crate) fn cut_short() -> Error {
-        Cause::Unusable("the connection was closed before the statement ended").into()
-    }
-
     pub(crate) fn advised(self, advice: txn_core::Error) -> Error {
         let advice = Some(advice);
         Error { advice, ..self }
@@ -171,6 +166,7 @@ impl Error {
             (Some(error), _) => describe_answer(error, self.explain(error.message())),
             // The driver does not say which of its errors leave the connection in step.
             (_, Cause::Driver(_) | Cause::Unusable(_)) => SqlError::connection(self),
+            (_, Cause::OtherTypes(_)) => SqlError::unsent(self),
             _ => SqlError::client(self),
         }
     }

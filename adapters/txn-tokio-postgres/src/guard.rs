@@ -37,8 +37,4 @@ impl Deref for ConnectionGuard {
     }
 }
 
-impl std::fmt::Debug for ConnectionGuard {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("ConnectionGuard").finish_non_exhaustive()
-    }
-}
+txn_sql::debug_as_name!(ConnectionGuard);

@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use deadpool_postgres::{ClientWrapper, Object};
-use parking_lot::Mutex;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, SimpleQueryMessage, Statement};
-use txn_sql::CancelRequest;
+use txn_sql::Monitor;
 
 use crate::cache::{Cache, Shape};
 use crate::error::{Cause, Result};
@@ -16,10 +15,9 @@ const OUT_OF_STEP: &str = "the driver lost track of the server's answers, as it 
     `COPY` that the server refuses at its start";
 
 /// What lasts while a connection is in its pool.
-#[derive(Default)]
 pub(crate) struct Notes {
-    pub statements: Mutex<Cache<(Arc<Shape>, Statement)>>,
-    pub cancel_request: Option<CancelRequest>,
+    pub statements: Cache<(Arc<Shape>, Statement)>,
+    pub monitor: Option<Arc<Monitor>>,
 }
 
 /// The connection goes back to its pool with the last clone.

@@ -7,17 +7,16 @@ use std::pin::pin;
 use std::sync::atomic::Ordering;
 
 use bytes::Buf;
+use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryFutureExt, TryStreamExt};
 use tokio_postgres::types::{BorrowToSql, ToSql, Type};
 use tokio_postgres::{Row, SimpleQueryMessage};
 use txn_core::Transaction;
-use txn_sql::{Caller, Lease, Output};
 
 use crate::attempt::Attempt;
-use crate::call::{Call, next};
+use crate::call::Call;
 use crate::copy_in::CopyInSink;
 use crate::db::Db;
-use crate::driver::Postgres;
 use crate::error::{Cause, Result};
 use crate::link::Link;
 use crate::parameters::{Encoded, encode};
@@ -99,15 +98,18 @@ impl Db {
     ) -> impl Future<Output = Result<RowStream>> {
         let (call, parameters) = (self.call(sql.as_ref(), true), Vec::from_iter(parameters));
         async move {
-            let started = call.start(move |types| encode(&parameters, types), send_rows);
-            Ok(RowStream::new(started.await?.1))
+            let encode = move |types: &_| encode(&parameters, types);
+            let started = call.start(encode, |link, it, output| {
+                Box::pin(send_rows(link, it, output))
+            });
+            Ok(RowStream(started.await?.1, None))
         }
     }
 
     /// Runs statements that are separated by semicolons, unprepared.
     pub fn batch_execute(&self, sql: &str) -> impl Future<Output = Result<()>> + Send {
-        self.script(sql, |link, sql| async move {
-            Ok(link.ready().await?.batch_execute(&sql).await?)
+        self.script(sql, |link, sql| {
+            Box::pin(async move { Ok(link.ready().await?.batch_execute(&sql).await?) })
         })
     }
 
@@ -116,8 +118,8 @@ impl Db {
         &self,
         sql: &str,
     ) -> impl Future<Output = Result<Vec<SimpleQueryMessage>>> + Send {
-        self.script(sql, |link, sql| async move {
-            Ok(link.ready().await?.simple_query(&sql).await?)
+        self.script(sql, |link, sql| {
+            Box::pin(async move { Ok(link.ready().await?.simple_query(&sql).await?) })
         })
     }
 
@@ -128,7 +130,7 @@ impl Db {
         T: Buf + Send + 'static,
     {
         let (sql, made_in) = (sql.as_ref(), Transaction::current());
-        async move { CopyInSink::start(&self.0, Caller::polling(made_in), sql).await }
+        async move { CopyInSink::start(self.0.statement(made_in, sql), sql.to_owned()).await }
     }
 
     /// Starts a `COPY ... TO STDOUT`, whose data is read like the rows of [`query_raw`](Self::query_raw).
@@ -138,11 +140,14 @@ impl Db {
     ) -> impl Future<Output = Result<CopyOutStream>> + Send {
         let (sql, made_in) = (sql.as_ref(), Transaction::current());
         async move {
-            let (caller, own_sql) = (Caller::polling(made_in), sql.to_owned());
-            let send = |lease, output| send_copy(own_sql, lease, output);
-            let mut running = self.0.statement_in_transaction(caller, sql, send);
-            next(&mut running).await?;
-            Ok(CopyOutStream::new(running))
+            let (statement, sql) = (
+                self.0.statement(made_in, sql).in_transaction(),
+                sql.to_owned(),
+            );
+            let mut running = statement
+                .start(|link, output| Box::pin(send_copy(link, sql, output)))
+                .await?;
+            running.result().await.map(|_| CopyOutStream(running))
         }
     }
 
@@ -162,40 +167,30 @@ impl Db {
         most_rows: usize,
         encode: impl Fn(&[Type]) -> Result<Vec<Encoded>>,
     ) -> impl Future<Output = Result<Answer>> {
-        let run = move |attempt, lease, output| send_answer(attempt, most_rows, lease, output);
         let call = self.call(sql, false);
-        async move { Ok(call.start(encode, run).await?.0) }
+        async move {
+            let started = call.start(encode, move |link, it, _| {
+                Box::pin(read_answer(link, it, most_rows))
+            });
+            Ok(started.await?.0)
+        }
     }
 
-    fn script<T, F>(
+    fn script<T: Send + 'static>(
         &self,
         sql: &str,
-        run: fn(Link, String) -> F,
-    ) -> impl Future<Output = Result<T>> + Send
-    where
-        T: Send + 'static,
-        F: Future<Output = Result<T>> + Send + 'static,
-    {
+        run: fn(&Link, String) -> BoxFuture<'_, Result<T>>,
+    ) -> impl Future<Output = Result<T>> + Send {
         let made_in = Transaction::current();
         async move {
-            let (caller, own_sql) = (Caller::polling(made_in), sql.to_owned());
-            let send = move |lease: Lease<Postgres>, output: Output<_>| async move {
-                let result = run(lease.connection().clone(), own_sql).await;
-                output.put(lease.finish(result));
-            };
-            next(&mut self.0.overlapping_statement(caller, sql, send)).await
+            let (statement, sql) = (self.0.statement(made_in, sql).overlapping(), sql.to_owned());
+            statement.run(move |link| run(link, sql)).await
         }
     }
 }
 
 /// Reads to the end even if no more rows are wanted, because an error may follow them.
-async fn send_answer(
-    attempt: Attempt,
-    most_rows: usize,
-    lease: Lease<Postgres>,
-    output: Output<Result<Answer>>,
-) {
-    let link = lease.connection();
+async fn read_answer(link: &Link, attempt: Attempt, most_rows: usize) -> Result<Answer> {
     let read = async {
         let (mut rows, mut answer) = (pin!(attempt.send(link).await?), Answer::default());
         while let Some(row) = rows.try_next().await? {
@@ -207,6 +202,5 @@ async fn send_answer(
         answer.affected = rows.rows_affected().unwrap_or_default();
         Ok(answer)
     };
-    let answer = read.await;
-    output.put(attempt.finish(lease, answer));
+    read.await.inspect_err(|it| attempt.forget_after(it))
 }

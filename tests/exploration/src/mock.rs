@@ -258,8 +258,8 @@ impl DecisionStore for Mock {
         Ok(())
     }
 
-    fn enlist(&self, transaction: &Transaction) -> Result<(), Error> {
-        self.join(transaction)
+    fn enlist(&self) -> Result<(), Error> {
+        self.join(&Transaction::require()?)
     }
 
     fn is_committed(&self, probe: &Decision) -> Result<Option<bool>, BoxError> {

@@ -9,12 +9,19 @@ const CRATES: &[(&str, Layers)] = &[
     ("txn-core", CORE),
     ("txn-macros", MACROS),
     ("adapters/txn-sql", SQL),
+    ("adapters/txn-sqlx", SQLX),
+    ("adapters/txn-sea-orm", SEA_ORM),
+    ("adapters/txn-rusqlite", RUSQLITE),
+    ("adapters/txn-diesel", DIESEL),
+    ("adapters/txn-diesel-async", DIESEL_ASYNC),
+    ("adapters/txn-tokio-postgres", TOKIO_POSTGRES),
     ("adapters/txn-outbox", OUTBOX),
 ];
 
 const CORE: Layers = &[
     &["support"],
     &["participant"],
+    &["roster"],
     &["state"],
     &["observer"],
     &["commit"],
@@ -32,14 +39,66 @@ const MACROS: Layers = &[
 ];
 
 const SQL: Layers = &[
+    &["handle"],
     &["support"],
     &["dialect"],
     &["driver", "defaults"],
-    &["connection", "sqlite"],
+    &["pool", "sqlite"],
+    &["slot"],
+    &["watchdog"],
     &["branch"],
     &["sandbox"],
     &["database"],
     &["recovery"],
+];
+
+const SQLX: Layers = &[
+    &["backend", "shelf"],
+    &["error", "sessions"],
+    &["driver"],
+    &["guard"],
+    &["db"],
+    &["executor"],
+];
+
+const SEA_ORM: Layers = &[
+    &["error"],
+    &["link"],
+    &["db"],
+    &["transaction"],
+    &["begin", "statements"],
+];
+
+const RUSQLITE: Layers = &[&["error", "hooks"], &["builder"], &["driver"], &["db"]];
+
+const DIESEL: Layers = &[
+    &["error"],
+    &["backend"],
+    &["builder", "watcher"],
+    &["source"],
+    &["driver", "registry"],
+    &["guard"],
+    &["db"],
+];
+
+const DIESEL_ASYNC: Layers = &[
+    &["pool", "query"],
+    &["link"],
+    &["backend"],
+    &["driver"],
+    &["raw", "rows"],
+    &["guard"],
+    &["db", "save_changes", "transaction"],
+];
+
+const TOKIO_POSTGRES: Layers = &[
+    &["address", "cache", "cancel", "stall"],
+    &["error"],
+    &["link", "parameters"],
+    &["driver"],
+    &["attempt", "guard"],
+    &["call", "copy_in", "db", "streams"],
+    &["defer", "queries"],
 ];
 
 const OUTBOX: Layers = &[
@@ -52,11 +111,13 @@ const OUTBOX: Layers = &[
 #[test]
 fn imports_go_one_way() {
     let workspace = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+    let mut found = Vec::new();
     for (directory, layers) in CRATES {
         let sources = read(&workspace.join(directory).join("src")).unwrap();
-        let found = violations(&sources, layers);
-        assert!(found.is_empty(), "in {directory}:\n{}", found.join("\n"));
+        let own = violations(&sources, layers).into_iter();
+        found.extend(own.map(|it| format!("in {directory}, {it}")));
     }
+    assert!(found.is_empty(), "{}", found.join("\n"));
 }
 
 /// Checks a small crate that is in order, after putting `code` at the end of `file`.

@@ -136,7 +136,7 @@ impl DecisionStore for Store {
         Ok(())
     }
 
-    fn enlist(&self, _: &Transaction) -> Result<(), Error> {
+    fn enlist(&self) -> Result<(), Error> {
         Ok(())
     }
 

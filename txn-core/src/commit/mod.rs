@@ -2,6 +2,8 @@
 //! same for sync and async scopes, and leaves the ambient state to its caller.
 
 pub(crate) mod level;
+mod outcome;
 mod root;
+mod two_phase;
 
-pub(crate) use root::{Commit, outcome_of, pass_point_of_no_return, refusal};
+pub(crate) use root::Commit;

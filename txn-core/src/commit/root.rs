@@ -2,7 +2,7 @@
 //!
 //! 1. `before_commit` hooks and participants run, and may enlist more. Then it is sealed.
 //! 2. Durable members flush, and volatile ones prepare.
-//! 3. Durable members commit: one in a single phase, several through their `Promotion`. This
+//! 3. Durable members commit: one in a single phase, several through `two_phase`. This
 //!    decides the outcome.
 //! 4. Volatile members hear the outcome.
 
@@ -12,10 +12,13 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::level::{await_dependents, flush};
+use super::outcome::{outcome_of, pass_point_of_no_return, refusal};
+use super::two_phase;
 use crate::observer;
+use crate::participant::Vote;
 use crate::participant::member::Member;
-use crate::participant::{CommitError, Vote};
-use crate::state::{Hook, Phase, Promotion, ROOT, Shared, When};
+use crate::roster::plan::Plan;
+use crate::state::{Hook, Phase, ROOT, Shared, When};
 use crate::support::{BoxError, Error, ErrorKind, discard, report_failure};
 
 /// How often participants may change one another in `before_commit` before that counts as a loop.
@@ -38,7 +41,7 @@ enum Due {
     Hook(Hook),
     /// The members at these places have changed again, or else are new.
     Members(SmallVec<[usize; 2]>),
-    Holder(Arc<dyn Promotion>),
+    Holder(Box<Plan>),
 }
 
 impl<'a> Commit<'a> {
@@ -80,14 +83,12 @@ impl<'a> Commit<'a> {
                         tidy();
                     }
                 }
-                Due::Holder(promotion) => promotion.enlist_holder(shared)?,
+                Due::Holder(promotion) => two_phase::enlist_holder(shared, &promotion)?,
             }
         }
 
-        let mut durable_count = 0;
         for member in self.members.iter().flatten().filter(|it| it.is_durable()) {
             flush(shared, ROOT, site, member).await?;
-            durable_count += 1;
         }
         let mut present = self.members.iter_mut().filter(|place| place.is_some());
         if let (Some(sole), None) = (present.next(), present.next())
@@ -106,14 +107,13 @@ impl<'a> Commit<'a> {
             }
         }
 
-        if durable_count > 1 {
-            let promotion = shared
-                .state()
-                .promotion
-                .clone()
-                .ok_or_else(no_coordinator)?;
+        let is_promoted = shared.flags.promoted.get() && shared.state().durable.len() > 1;
+        if let Some(plan) = is_promoted
+            .then(|| shared.state().promotion.clone())
+            .flatten()
+        {
             discard(self.members.iter_mut().filter_map(take_durable));
-            return promotion.commit(shared).await;
+            return Box::pin(two_phase::commit(shared, &plan)).await;
         }
         pass_point_of_no_return(shared)?;
         match self.members.iter_mut().find_map(take_durable) {
@@ -145,7 +145,7 @@ impl<'a> Commit<'a> {
             return Ok(Some(Due::Members(changed)));
         }
         if let Some(promotion) = state.lacking_holder() {
-            return Ok(Some(Due::Holder(Arc::clone(promotion))));
+            return Ok(Some(Due::Holder(Box::new(promotion.clone()))));
         }
         self.shared.advance(&mut state, Phase::Preparing);
         Ok(None)
@@ -225,31 +225,6 @@ async fn offer_single_phase(
     Some(outcome_of(result))
 }
 
-/// The last moment at which doom or a timeout can stop the commit.
-pub(crate) fn pass_point_of_no_return(shared: &Shared) -> Result<(), Error> {
-    let mut state = shared.state();
-    // The timer thread may be late, so the clock is read here too.
-    state.expire_overdue();
-    match state.levels.doom_of(ROOT) {
-        Some(doom) => Err(doom),
-        None => {
-            state.phase = Phase::Committing;
-            Ok(())
-        }
-    }
-}
-
-pub(crate) fn outcome_of(result: Result<(), CommitError>) -> Result<(), Error> {
-    result.map_err(|failure| match failure {
-        CommitError::RolledBack(cause) => refusal("the commit was refused", cause),
-        CommitError::InDoubt(cause) => Error::with_cause(
-            ErrorKind::InDoubt,
-            "the transaction may or may not have committed; check the data before repeating it",
-            cause,
-        ),
-    })
-}
-
 fn vetoed(cause: BoxError) -> Error {
     refusal("a participant voted against the commit", cause)
 }
@@ -259,20 +234,4 @@ fn never_settles() -> Error {
     let message = "rolled back because participants kept changing in `before_commit`; each \
                    `enlist_once` call counts as a change, so make one there only if work is left";
     Error::new(ErrorKind::Misuse, message)
-}
-
-#[cold]
-pub(crate) fn refusal(reason: &str, cause: BoxError) -> Error {
-    let kind = match Error::find(&*cause) {
-        Some(error) if error.is_retryable() => ErrorKind::Conflict,
-        _ => ErrorKind::Aborted,
-    };
-    Error::with_cause(kind, &format!("rolled back because {reason}"), cause)
-}
-
-#[cold]
-fn no_coordinator() -> Error {
-    let message =
-        "rolled back because its resources have no `Coordinator`; start one that names them";
-    Error::new(ErrorKind::CannotPromote, message)
 }

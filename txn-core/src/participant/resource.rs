@@ -1,8 +1,8 @@
 //! What a transaction finds a participant by.
 
-use std::any::Any;
 use std::fmt;
-use std::sync::{Arc, RwLock, Weak};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use crate::support::id;
 
@@ -27,27 +27,25 @@ pub struct Resource(Arc<Identity>);
 
 struct Identity {
     label: String,
-    coordinators: Coordinators,
+    /// How many running coordinators name it.
+    coordinators: AtomicUsize,
 }
-
-/// The running coordinators that name a resource, oldest first. Only `two_phase` knows their type.
-type Coordinators = RwLock<Vec<Weak<dyn Any + Send + Sync>>>;
 
 impl Resource {
     /// A new resource. `label` names it in errors, so it must not hold a password.
     pub fn new(label: impl Into<String>) -> Resource {
         Resource(Arc::new(Identity {
             label: label.into(),
-            coordinators: RwLock::default(),
+            coordinators: AtomicUsize::new(0),
         }))
     }
 
     /// Whether a running coordinator names it.
     pub fn is_coordinated(&self) -> bool {
-        self.0.coordinators.read().is_ok_and(|it| !it.is_empty())
+        self.0.coordinators.load(Ordering::Acquire) > 0
     }
 
-    pub(crate) fn coordinators(&self) -> &Coordinators {
+    pub(crate) fn coordinators(&self) -> &AtomicUsize {
         &self.0.coordinators
     }
 }

@@ -96,71 +96,40 @@ impl Dependency {
 
 impl Dependent {
     /// Runs `body` as a scope that has joined the transaction. Fails if the transaction ends first.
-    ///
-    /// If `body` panics, the root's error has the message. For it to have the text of an `Err` too,
-    /// call [`run_reporting`](Self::run_reporting).
-    pub fn run<T, E: FromError<M>, M>(self, body: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
-        self.call(body, unprintable)
-    }
-
-    /// [`run`](Self::run) for a future.
-    pub async fn run_async<T, E: FromError<M>, M>(
-        self,
-        body: impl Future<Output = Result<T, E>>,
-    ) -> Result<T, E> {
-        self.call_async(body, unprintable).await
-    }
-
-    /// [`run`](Self::run), and if `body` fails, the root's error ends with the text of its error.
+    /// If `body` fails or panics, the root's error ends with the reason.
     ///
     /// ```
     /// use txn_core::{BoxError, Dependency, Error, Scope, Transaction};
     ///
     /// let result = Scope::default().run(|| {
     ///     let dependent = Transaction::require()?.dependent(Dependency::BlockCommit)?;
-    ///     std::thread::spawn(|| dependent.run_reporting(|| Err::<(), BoxError>("no stock".into())));
+    ///     std::thread::spawn(|| dependent.run(|| Err::<(), BoxError>("no stock".into())));
     ///     Ok::<_, Error>(())
     /// });
     /// assert!(result.unwrap_err().to_string().ends_with("returned an error: no stock"));
     /// ```
-    pub fn run_reporting<T, E: FromError<M> + Display, M>(
-        self,
-        body: impl FnOnce() -> Result<T, E>,
-    ) -> Result<T, E> {
-        self.call(body, printed)
-    }
-
-    /// [`run_reporting`](Self::run_reporting) for a future.
-    pub async fn run_reporting_async<T, E: FromError<M> + Display, M>(
-        self,
-        body: impl Future<Output = Result<T, E>>,
-    ) -> Result<T, E> {
-        self.call_async(body, printed).await
-    }
-
-    fn call<T, E: FromError<M>, M>(
+    pub fn run<T, E: FromError<M> + Display, M>(
         mut self,
         body: impl FnOnce() -> Result<T, E>,
-        describe: fn(&E) -> String,
     ) -> Result<T, E> {
         let (scope, mut inherited) = self.start(false);
-        let body = || self.tell_root(catch_unwind(AssertUnwindSafe(body)), describe);
+        let body = || self.tell_root(catch_unwind(AssertUnwindSafe(body)));
         let result = inherited.enter(|| scope.run(body));
         self.finish(result)
     }
 
-    async fn call_async<T, E: FromError<M>, M>(
+    /// [`run`](Self::run) for a future.
+    pub async fn run_async<T, E: FromError<M> + Display, M>(
         mut self,
         body: impl Future<Output = Result<T, E>>,
-        describe: fn(&E) -> String,
     ) -> Result<T, E> {
         let (scope, inherited) = self.start(true);
         let body = async {
             let mut body = pin!(body);
             poll_fn(
                 |cx| match catch_unwind(AssertUnwindSafe(|| body.as_mut().poll(cx))) {
-                    Ok(poll) => poll.map(|result| self.tell_root(Ok(result), describe)),
-                    Err(panic) => self.tell_root(Err(panic), describe).into(),
+                    Ok(poll) => poll.map(|result| self.tell_root(Ok(result))),
+                    Err(panic) => self.tell_root(Err(panic)).into(),
                 },
             )
             .await
@@ -170,14 +139,10 @@ impl Dependent {
     }
 
     /// Dooms the transaction with the reason for a failure, and lets the failure go on.
-    fn tell_root<T, E>(
-        &self,
-        ended: std::thread::Result<Result<T, E>>,
-        describe: fn(&E) -> String,
-    ) -> Result<T, E> {
+    fn tell_root<T, E: Display>(&self, ended: std::thread::Result<Result<T, E>>) -> Result<T, E> {
         match &ended {
             Ok(Ok(_)) => {}
-            Ok(Err(error)) => self.doom("returned an error", &describe(error)),
+            Ok(Err(error)) => self.doom("returned an error", &format!("{error:#}")),
             Err(panic) => self.doom("panicked", panic_message(panic)),
         }
         ended.unwrap_or_else(|panic| resume_unwind(panic))
@@ -226,16 +191,6 @@ impl Dependent {
         drop(state);
         error.map_or(result, |error| Err(E::from_error(error)))
     }
-}
-
-/// With the error's causes, if its type can print them.
-fn printed<E: Display>(error: &E) -> String {
-    format!("{error:#}")
-}
-
-/// `run` takes error types that have no `Display`.
-fn unprintable<E>(_: &E) -> String {
-    "to see it here, start the dependent with `run_reporting` or `run_reporting_async`".into()
 }
 
 /// The ambient state that a dependent runs in.

@@ -1,21 +1,17 @@
 //! Finding and adding a transaction's participants.
 
 use std::any::{Any, TypeId};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use super::gate::GateGuard;
 use super::level::{LevelId, ROOT};
-use super::shared::{DurableMember, Enlisted, Promotion, Shared, State};
+use super::shared::{Enlisted, Shared, State};
 use crate::participant::member::Member;
 use crate::participant::{Key, Resource};
+use crate::roster::plan::{DurableMember, Plan, uncoordinated};
 use crate::support::{Error, ErrorKind};
-
-/// Set when the first coordinator starts. Gives the plan of a transaction that begins with a resource.
-pub(crate) static FIND_COORDINATOR: OnceLock<FindCoordinator> = OnceLock::new();
-
-type FindCoordinator = fn(&Resource, &Shared) -> Option<Arc<dyn Promotion>>;
 
 /// Where a member that changes is found again.
 #[derive(Clone, Copy)]
@@ -89,13 +85,14 @@ impl Shared {
             }
             Lookup::Resource(resource) => {
                 // Checked again, because making the member may itself have enlisted one.
-                state.promotion = (state.promotion_with(resource)?)
-                    .or_else(|| FIND_COORDINATOR.get()?(resource, self));
+                let first = || Plan::begin(resource, self.id(), self.header.read_only);
+                state.promotion = state.promotion_with(resource)?.or_else(first).map(Box::new);
                 self.flags.coordinated.set(state.promotion.is_some());
                 let weak = || Arc::downgrade(&member.clone().into_any());
                 (self.first_durable).get_or_init(|| (resource.clone(), weak()));
                 let resource = resource.clone();
                 state.durable.push(DurableMember { resource, index });
+                self.flags.promoted.set(state.durable.len() > 1);
                 state.push(member.clone(), None, level);
             }
         }
@@ -137,17 +134,17 @@ impl Shared {
 
 impl State {
     /// The plan for committing `new` with the durable members, if there are any.
-    fn promotion_with(&self, new: &Resource) -> Result<Option<Arc<dyn Promotion>>, Error> {
+    fn promotion_with(&self, new: &Resource) -> Result<Option<Plan>, Error> {
         match (self.durable.first(), &self.promotion) {
             (None, _) => Ok(None),
             (Some(first), None) => Err(uncoordinated(new, &first.resource)),
-            (Some(_), Some(promotion)) => promotion.with(&self.durable, new).map(Some),
+            (Some(_), Some(promotion)) => promotion.adding(&self.durable, new).map(Some),
         }
     }
 
     /// The plan of a promoted transaction, if no member can hold its decision.
-    pub fn lacking_holder(&self) -> Option<&Arc<dyn Promotion>> {
-        (self.promotion.as_ref())
+    pub fn lacking_holder(&self) -> Option<&Plan> {
+        (self.promotion.as_deref())
             .filter(|it| self.durable.len() > 1 && it.lacks_holder(&self.durable))
     }
 
@@ -204,17 +201,4 @@ impl State {
         let enlisted = self.members.drain(..).flatten();
         enlisted.map(|it| it.member).collect()
     }
-}
-
-#[cold]
-pub(crate) fn uncoordinated(new: &Resource, first: &Resource) -> Error {
-    let remedy = if first.to_string() == new.to_string() {
-        "if these are two handles on one database, make one and clone it; otherwise start a \
-         `Coordinator` that names both and keep it alive"
-    } else {
-        "to commit both as one, start a `Coordinator` that names both and keep it alive; to commit \
-         them apart, use `requires_new`"
-    };
-    let message = format!("{new} cannot join a transaction that already uses {first}: {remedy}");
-    Error::new(ErrorKind::CannotPromote, message)
 }

@@ -8,7 +8,7 @@ use std::future::poll_fn;
 use std::panic::AssertUnwindSafe;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, Weak};
+use std::sync::{Mutex, MutexGuard, OnceLock, Weak};
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
@@ -19,7 +19,8 @@ use super::header::Header;
 use super::hook::Hook;
 use super::level::{LevelId, Levels, ROOT};
 use crate::participant::member::Member;
-use crate::participant::{BoxFuture, Key, Resource};
+use crate::participant::{Key, Resource};
+use crate::roster::plan::{DurableMember, Plan};
 use crate::support::{Error, ErrorKind, Site, TransactionId, lock};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -60,8 +61,10 @@ pub(crate) struct Flags {
     pub nested: Flag,
     /// It has had a member that changes after it has enlisted.
     pub changing: Flag,
-    /// It has a [`Promotion`].
+    /// It has a [`Plan`].
     pub coordinated: Flag,
+    /// It has several durable members.
+    pub promoted: Flag,
     /// It has had a dependent handle.
     pub handed_out: Flag,
 }
@@ -98,7 +101,7 @@ pub(crate) struct State {
     /// The volatile members whose `before_commit` is due.
     pub(super) changed: SmallVec<[usize; 2]>,
     /// Set if the first durable resource has a coordinator.
-    pub promotion: Option<Arc<dyn Promotion>>,
+    pub promotion: Option<Box<Plan>>,
     pub hooks: Vec<Option<Hook>>,
     pub(super) deadlines: Vec<Deadline>,
     /// Why all further work is refused.
@@ -124,11 +127,6 @@ pub(super) struct Enlisted {
     pub changed: bool,
 }
 
-pub(crate) struct DurableMember {
-    pub resource: Resource,
-    pub(super) index: usize,
-}
-
 /// One running scope's time limit.
 pub(super) struct Deadline {
     pub key: u64,
@@ -137,22 +135,6 @@ pub(super) struct Deadline {
     pub level: LevelId,
     pub site: Site,
     pub expiry: Option<Error>,
-}
-
-/// A coordinator's plan for committing several durable members as one.
-pub(crate) trait Promotion: Any + Send + Sync {
-    /// The plan once `new` has joined the `enlisted`, or why it cannot.
-    fn with(&self, enlisted: &[DurableMember], new: &Resource)
-    -> Result<Arc<dyn Promotion>, Error>;
-
-    /// Whether none of the `enlisted` can hold the decision for the others.
-    fn lacks_holder(&self, enlisted: &[DurableMember]) -> bool;
-
-    /// Enlists a resource that can.
-    fn enlist_holder(&self, shared: &Arc<Shared>) -> Result<(), Error>;
-
-    /// Brings every durable member to its end. The error is why they did not all commit.
-    fn commit<'a>(&'a self, shared: &'a Shared) -> BoxFuture<'a, Result<(), Error>>;
 }
 
 impl State {

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::recovery::Pass;
-use super::registry::Registry;
-use super::schedule::USUAL_INTERVAL;
 use super::{Report, Standing};
+use crate::roster::registry::Registry;
+use crate::roster::schedule::USUAL_INTERVAL;
 use crate::support::{Error, ErrorKind, report};
 
 /// Runs the first pass here, and the others on a new thread.

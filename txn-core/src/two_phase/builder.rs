@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::coordinator::Coordinator;
-use super::registry::{Manager, Registry};
-use super::schedule::{Schedule, USUAL_INTERVAL};
 use super::{Recoverable, Task};
 use crate::participant::branch_id::{MAX_COORDINATOR_NAME, MAX_RESOURCE_NAME, is_name};
+use crate::roster::registry::{Manager, Registry};
+use crate::roster::schedule::{Schedule, USUAL_INTERVAL};
 use crate::support::{Error, ErrorKind};
 
 /// Names a [`Coordinator`]'s resources.

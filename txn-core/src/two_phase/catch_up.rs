@@ -13,9 +13,9 @@ use std::task::Poll;
 use std::time::Duration;
 
 use super::recovery::{branches_on, find_decision};
-use super::registry::{Manager, Registry};
 use super::{BranchId, Task};
 use crate::participant::Resource;
+use crate::roster::registry::{Manager, Registry};
 use crate::state::Transaction;
 use crate::support::{Error, ErrorKind, lock, sleep};
 

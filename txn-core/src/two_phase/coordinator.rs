@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::recovery::{self, Pass};
-use super::registry::Registry;
-use super::{Report, Task, background, promotion};
+use super::{Report, Task, background};
+use crate::roster::registry::Registry;
 use crate::support::{Error, TransactionId};
 
 /// Lets transactions span the resources that it names, and finishes those that a crash cut short.
@@ -15,11 +15,11 @@ use crate::support::{Error, TransactionId};
 /// ```
 /// use txn_core::Coordinator;
 /// # use txn_core::two_phase::*;
-/// # use txn_core::{BoxError, Error, Transaction, TransactionId, participant::Resource};
+/// # use txn_core::{BoxError, Error, TransactionId, participant::Resource};
 /// # struct Empty;
 /// # impl DecisionStore for Empty {
 /// #     fn check(&self) -> Result<(), BoxError> { Ok(()) }
-/// #     fn enlist(&self, _: &Transaction) -> Result<(), Error> { Ok(()) }
+/// #     fn enlist(&self) -> Result<(), Error> { Ok(()) }
 /// #     fn is_committed(&self, _: &Decision) -> Result<Option<bool>, BoxError> { Ok(None) }
 /// #     fn list(&self, _: &str, _: &str, _: usize) -> Result<Vec<StoredDecision>, BoxError> { Ok(vec![]) }
 /// #     fn delete(&self, _: &[TransactionId]) -> Result<(), BoxError> { Ok(()) }
@@ -48,9 +48,8 @@ struct Running(Arc<Registry>);
 
 impl Coordinator {
     pub(super) fn launch(registry: Arc<Registry>) -> Result<Coordinator, Error> {
-        let running = Running(Arc::clone(&registry));
-        promotion::enable();
         registry.attach()?;
+        let running = Running(Arc::clone(&registry));
         background::start(registry)?;
         Ok(Coordinator(Arc::new(running)))
     }

@@ -15,25 +15,17 @@
 //! [participant](crate::participant::Durable) implements the two-phase methods. The repository's
 //! `two_phase` example does that for a directory of files.
 
-// This layer owns the coordinator, its protocol and recovery. The layers below reach it only
-// through `state::Promotion`.
+// This layer owns the coordinator and recovery. The protocol is in `commit`.
 mod background;
 mod builder;
 pub(crate) mod catch_up;
 pub(crate) mod coordinator;
-mod plan;
-mod promotion;
-mod protocol;
 mod recovery;
-mod registry;
-mod schedule;
-mod store;
-mod task;
 
 pub use builder::CoordinatorBuilder;
-pub use store::{BranchStore, DecisionStore, Fate, Recoverable, Registration};
-pub use task::Task;
 
 pub use crate::observer::report::{Report, Standing, Unresolved};
 pub use crate::participant::branch_id::{BranchId, Resolution};
 pub use crate::participant::decision::{Decision, StoredDecision};
+pub use crate::roster::store::{BranchStore, DecisionStore, Fate, Recoverable, Registration};
+pub use crate::roster::task::Task;

@@ -7,11 +7,11 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use super::registry::{Manager, Registry};
 use super::{BranchId, Decision, Fate, Report, Resolution, Standing, StoredDecision, Unresolved};
 use crate::observer::{self, Event, RecoveryStep};
 use crate::participant::branch_id::{self, Listed};
 use crate::participant::decision::Branch;
+use crate::roster::registry::{Manager, Registry};
 use crate::support::{Error, ErrorKind, TransactionId};
 
 /// Decisions are read and deleted this many at a time.

@@ -16,8 +16,6 @@ use diesel::{QueryResult, deserialize, sql_query};
 use futures_util::TryStreamExt;
 use txn_sql::opaque;
 
-pub(crate) use self::sealed::Particulars;
-
 /// A connection that [`Db`](crate::Db) supports: `AsyncPgConnection`, `AsyncMysqlConnection` or
 /// `AsyncMariadbConnection`, each with its cargo feature. It is sealed, and only for use as a bound.
 #[diagnostic::on_unimplemented(
@@ -34,28 +32,19 @@ mod sealed {
     use diesel::connection::DebugQuery;
     use diesel::query_builder::QueryFragment;
     use diesel::result::DatabaseErrorInformation;
-    use diesel_async::AnsiTransactionManager;
-    use diesel_async::pooled_connection::{PoolError, PoolableConnection};
     use futures_util::stream::BoxStream;
     use txn_sql::{Dialect, SqlError};
 
     use crate::link::{Handle, Link};
+    use crate::pool::Poolable;
     use crate::query::OwnedQuery;
 
-    pub trait Particulars:
-        PoolableConnection<TransactionManager = AnsiTransactionManager> + 'static
-    {
+    pub trait Particulars: Poolable {
         const DIALECT: Dialect;
 
-        /// diesel-async's. Naming it here spares every caller the bounds that make it a manager.
-        type Manager: deadpool::managed::Manager<Type = Self, Error = PoolError> + 'static;
-        #[cfg(feature = "bb8")]
-        type Bb8Manager: bb8::ManageConnection<Connection = Self, Error = PoolError>;
         type Handle: Handle<Self> + 'static;
         type Binds: Send + 'static;
         type OwnedRow: for<'a> diesel::row::Row<'a, Self::Backend> + Send + 'static;
-
-        fn manager_without_tests(url: &str) -> Self::Manager;
 
         /// Readies a connection that has come from the pool or has just been opened.
         fn attach(_link: &mut Link<Self>) -> impl Future<Output = QueryResult<()>> + Send {
@@ -127,17 +116,21 @@ where
 
 /// The parts of [`sealed::Particulars`] that read the same for every database.
 macro_rules! common_particulars {
-    () => {
-        type Manager = diesel_async::pooled_connection::AsyncDieselConnectionManager<Self>;
-        #[cfg(feature = "bb8")]
-        type Bb8Manager = Self::Manager;
-        type OwnedRow = <Self as diesel_async::AsyncConnectionCore>::Row<'static, 'static>;
+    ($connection:ty) => {
+        impl crate::pool::Poolable for $connection {
+            type Manager = diesel_async::pooled_connection::AsyncDieselConnectionManager<Self>;
+            #[cfg(feature = "bb8")]
+            type Bb8Manager = Self::Manager;
 
-        fn manager_without_tests(url: &str) -> Self::Manager {
-            let mut config = diesel_async::pooled_connection::ManagerConfig::default();
-            config.recycling_method = diesel_async::pooled_connection::RecyclingMethod::Fast;
-            Self::Manager::new_with_config(url, config)
+            fn manager_without_tests(url: &str) -> Self::Manager {
+                let mut config = diesel_async::pooled_connection::ManagerConfig::default();
+                config.recycling_method = diesel_async::pooled_connection::RecyclingMethod::Fast;
+                Self::Manager::new_with_config(url, config)
+            }
         }
+    };
+    () => {
+        type OwnedRow = <Self as diesel_async::AsyncConnectionCore>::Row<'static, 'static>;
 
         fn show(
             query: &dyn QueryFragment<Self::Backend>,

@@ -14,6 +14,8 @@ use crate::query::OwnedQuery;
 
 macro_rules! particulars {
     ($connection:ty, $backend:path) => {
+        common_particulars!($connection);
+
         impl Particulars for $connection {
             const DIALECT: Dialect = Dialect::MySql;
 
@@ -23,7 +25,7 @@ macro_rules! particulars {
             common_particulars!();
 
             async fn attach(link: &mut Link<Self>) -> QueryResult<()> {
-                link.session_id = mysql_session::attach(link.raw_mut()).await?;
+                link.monitor = mysql_session::attach(link.raw_mut()).await?;
                 Ok(())
             }
 

@@ -2,15 +2,15 @@
 //! for its id only once. Its instrumentation is the only place for a note.
 
 use std::any::Any;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use diesel::QueryResult;
 use diesel::connection::{DynInstrumentation, Instrumentation, InstrumentationEvent};
 use diesel_async::AsyncConnection;
-use txn_sql::opaque;
+use txn_sql::{Monitor, opaque};
 
 struct Note {
-    session_id: Arc<OnceLock<u64>>,
+    monitor: Arc<Monitor>,
     /// Diesel's default instrumentation, whose place this has taken.
     next: DynInstrumentation,
 }
@@ -21,12 +21,12 @@ impl Instrumentation for Note {
     }
 }
 
-/// Gives no place for the id if the application has given the connection its own instrumentation.
+/// Gives no monitor if the application has given the connection its own instrumentation.
 pub(super) async fn attach(
     connection: &mut impl AsyncConnection,
-) -> QueryResult<Option<Arc<OnceLock<u64>>>> {
+) -> QueryResult<Option<Arc<Monitor>>> {
     if let Some(note) = connection.instrumentation().downcast_ref::<Note>() {
-        return Ok(Some(Arc::clone(&note.session_id)));
+        return Ok(Some(Arc::clone(&note.monitor)));
     }
     connection.batch_execute(opaque::MYSQL_SET_UP).await?;
     let next = DynInstrumentation::default_instrumentation();
@@ -34,10 +34,10 @@ pub(super) async fn attach(
     if type_of(connection.instrumentation()) != type_of(&*next) {
         return Ok(None);
     }
-    let session_id = Arc::default();
+    let monitor = Arc::default();
     connection.set_instrumentation(Note {
-        session_id: Arc::clone(&session_id),
+        monitor: Arc::clone(&monitor),
         next,
     });
-    Ok(Some(session_id))
+    Ok(Some(monitor))
 }

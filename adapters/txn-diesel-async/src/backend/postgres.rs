@@ -27,6 +27,8 @@ const NO_SUCH_STATEMENT: &str = "26000";
 /// An idle transaction's timeout, and a standby's conflict with recovery.
 const TELLING_FAREWELLS: [&str; 2] = ["25P03", "40001"];
 
+common_particulars!(AsyncPgConnection);
+
 impl Particulars for AsyncPgConnection {
     const DIALECT: Dialect = Dialect::Postgres;
 

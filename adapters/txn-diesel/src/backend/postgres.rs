@@ -19,13 +19,21 @@ const LOST_CONNECTION: [&str; 8] = [
     "SSL ",
 ];
 
+/// With these, libpq gives up on a silent network after about a minute.
+const TCP_LIMITS: [(&str, u32); 4] = [
+    ("keepalives_idle", 30),
+    ("keepalives_interval", 10),
+    ("keepalives_count", 3),
+    ("tcp_user_timeout", 60_000),
+];
+
 impl Particulars for PgConnection {
     const DIALECT: Dialect = Dialect::Postgres;
     const IDENTITY: &'static str =
         "SELECT current_database(), extract(epoch FROM pg_postmaster_start_time())::text";
 
     fn target(url: &str) -> QueryResult<Target> {
-        Ok(Target::on_server(Self::DIALECT, url))
+        Ok(Target::on_server(Self::DIALECT, &with_tcp_limits(url)))
     }
 
     fn describe(sqlstate: Option<&str>, message: &str) -> SqlError {
@@ -51,4 +59,24 @@ impl Particulars for PgConnection {
 
 fn text(value: PgValue<'_>) -> deserialize::Result<String> {
     opaque::postgres_text(value.get_oid().get(), value.as_bytes())
+}
+
+/// Adds the limits that `url` does not set itself.
+fn with_tcp_limits(url: &str) -> String {
+    let uri = url
+        .strip_prefix("postgres://")
+        .or(url.strip_prefix("postgresql://"));
+    // A password may have a question mark.
+    let past_login = uri.map(|it| it.split_once(['@', '/']).map_or(it, |it| it.1));
+    let [first, later] = past_login.map_or([" "; 2], |it| {
+        [if it.contains('?') { "&" } else { "?" }, "&"]
+    });
+    let unset = TCP_LIMITS.iter().filter(|(name, _)| !url.contains(name));
+    let added = Vec::from_iter(unset.map(|(name, value)| format!("{name}={value}"))).join(later);
+    let first = if added.is_empty() || uri.is_some() && url.ends_with(['?', '&']) {
+        ""
+    } else {
+        first
+    };
+    format!("{url}{first}{added}")
 }

@@ -8,7 +8,7 @@ use diesel::query_builder::QueryFragment;
 use diesel::sqlite::{BusyDecision, CommitDecision, ProgressDecision, Sqlite};
 use diesel::{QueryResult, SqliteConnection};
 use txn_sql::sqlite::{self, Place};
-use txn_sql::{Dialect, Monitor, Row, SqlError};
+use txn_sql::{Action, Dialect, Monitor, Row, SqlError};
 
 use super::sealed::Particulars;
 use super::{Target, build_sql, read_rows};
@@ -94,7 +94,7 @@ impl Particulars for SqliteConnection {
             true => BusyDecision::Retry,
             false => BusyDecision::GiveUp,
         });
-        self.on_commit(move || match for_commit.allows_commit() {
+        self.on_commit(move || match for_commit.allows(Action::Commit) {
             true => CommitDecision::Proceed,
             false => CommitDecision::Rollback,
         });

@@ -1,222 +1,224 @@
-//! Beginning a branch's transaction.
+//! Beginning a slot's transaction.
 
-use std::sync::Arc;
+use std::mem::replace;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use txn_core::{Error, ErrorKind, Transaction};
+use txn_core::{Error, ErrorKind, Isolation, Transaction};
 
-use super::Branch;
-use super::host::{Guest, Host};
-use super::lease::Lease;
-use super::limits::Limits;
-use super::state::{Phase, Witness};
-use crate::connection::{Caller, Purpose, Request, Turn};
 use crate::dialect::{Begin, Extra, Fact, ServerRules};
-use crate::driver::{Driver, Monitored};
-use crate::support::error;
+use crate::driver::{Driver, Sight};
+use crate::slot::{Health, Lease, Limits, Phase, Request, Witness};
+use crate::support::{boxed, error};
 
 /// A connection that died in its pool fails at once. After a longer wait, the next would wait too.
 const STALE_LIMIT: Duration = Duration::from_secs(1);
 
-impl<D: Driver> Branch<D> {
+impl<D: Driver> Lease<D> {
     /// A failure dooms the transaction, or a body that ignores it would commit without this database.
     pub(super) async fn begin(
-        self: &Arc<Self>,
-        lease: &mut Lease<D>,
+        &mut self,
+        scope: &Transaction,
         request: &Request,
     ) -> Result<(), D::Error> {
-        let begun = match &self.host {
-            Some(host) => self.enter(host, &mut lease.turn, request).await,
-            None => self.connect_and_begin(lease, request).await,
-        };
-        let Err(error) = begun else {
-            self.state.lock().phase = Phase::Open;
-            self.session.monitor_transaction(Some(&self.state));
+        let Err(error) = self.connect_and_begin(scope, request).await else {
             return Ok(());
         };
-        match Error::find(&error) {
+        self.slot.fail(match Error::find(&error) {
             // The request was dropped, or a scope's own timeout has dealt with it.
-            Some(it) if matches!(it.kind(), ErrorKind::Ended | ErrorKind::TimedOut) => {}
-            Some(it) => drop(self.state.fail(it.clone())),
-            None => {
-                let cause = self.describe(&error);
-                (self.state).fail(error::failed("the transaction could not begin", cause));
+            Some(it) if matches!(it.kind(), ErrorKind::Ended | ErrorKind::TimedOut) => {
+                return Err(error);
             }
-        }
+            Some(it) => it.clone(),
+            None => error::failed("the transaction could not begin", D::describe(&error)),
+        });
         Err(error)
     }
 
-    pub(super) async fn enter(
-        &self,
-        host: &Arc<dyn Host<D>>,
-        turn: &mut Turn<D>,
-        request: &Request,
-    ) -> Result<(), D::Error> {
-        request.connect(turn).await?;
-        self.state.check().map_err(D::wrap)?;
-        self.state.lock().history.may_write = !self.read_only;
-        let guest = Guest {
-            id: self.id,
-            state: Arc::clone(&self.state),
-            isolation: self.isolation,
-            read_only: self.read_only,
-        };
-        let entered = Arc::clone(host).enter(turn, Some(guest), request.purpose);
-        entered.await.map_err(D::wrap)
-    }
-
     async fn connect_and_begin(
-        self: &Arc<Self>,
-        lease: &mut Lease<D>,
+        &mut self,
+        scope: &Transaction,
         request: &Request,
     ) -> Result<(), D::Error> {
-        let (pool, dialect) = (&self.session.pool, self.dialect());
-        // `BEGIN` doubles as the test of a pooled connection, so a useless one earns another try.
-        let mut tries_left = match lease.turn.connection {
-            Some(_) => 0,
-            None => pool.driver.capacity().unwrap_or(1),
-        };
-        let mut has_tried_extras = false;
+        let (mut tries, mut has_tried_extras) = (0, false);
         loop {
-            self.state.check().map_err(D::wrap)?;
-            request.connect(&mut lease.turn).await?;
-            pool.server.add(self.id, self);
-            self.state.check().map_err(D::wrap)?;
+            self.slot.check().map_err(D::wrap)?;
+            let is_kept = self.connect(request).await?;
             let sent = Instant::now();
-            let error = match self.send_begin(&mut lease.turn, request).await {
+            let error = match self.send_begin(scope, request, sent).await {
                 Err(error) if Error::find(&error).is_none() => error,
                 result => return result,
             };
-            let says = |fact| dialect.says(&self.describe(&error), fact);
-            let is_stale = pool.broke(&error) || says(Fact::ReadOnly);
-            let deserves_another = is_stale
-                && tries_left > 0
-                && sent.elapsed() < STALE_LIMIT
-                && !says(Fact::PoolerIsFull);
-            if deserves_another || pool.broke(&error) && self.read_only && pool.may_fall_back() {
-                tries_left = tries_left.saturating_sub(1);
-                lease.turn.close();
-                // The next connection may come from another server.
-                pool.server.remove(self.id, &**self);
-                if !deserves_another && !pool.falls_back_now().await {
-                    return Err(lease.failed(error));
-                }
-                self.session.start_over();
-            } else if !pool.may_have_refused(&error)
-                || std::mem::replace(&mut has_tried_extras, true)
-                || !lease.turn.find_refused_extras(self.xid()).await
+            tries += 1;
+            let may_be_stale = !is_kept && sent.elapsed() < STALE_LIMIT;
+            let goes_on = self.slot.pool().may_have_refused(&error)
+                && !self
+                    .slot
+                    .dialect()
+                    .says(&D::describe(&error), Fact::ReadOnly)
+                && !replace(&mut has_tried_extras, true)
+                && boxed(|| self.find_refused_extras()).await;
+            if !goes_on
+                && !boxed(|| self.replace_connection(request, &error, may_be_stale, tries)).await
             {
-                if dialect.is_server() {
-                    // Part of the script may have run.
-                    lease.turn.close();
-                }
-                return Err(lease.failed(error));
+                return Err(self.failed(Some(scope), error));
             }
         }
     }
 
-    async fn send_begin(&self, turn: &mut Turn<D>, request: &Request) -> Result<(), D::Error> {
-        turn.check_nothing_left_open().await?;
-        self.take_early_id();
-        let rules = self.dialect().rules();
-        let is_unannounced = rules.errors_abort() && turn.is_supervised();
-        let (transaction, lacks_xa) = {
-            let mut state = self.state.lock();
-            // An earlier try may have gone down with its connection.
-            state.limits = Limits::default();
-            state.history.may_write = !self.read_only;
-            state.lacks_xa = rules.has_xa() && !self.uses_xa();
-            if state.lacks_xa || is_unannounced {
-                state.unchecked.witness = Witness::Present;
-            }
-            (state.transaction.clone(), state.lacks_xa)
+    /// `BEGIN` doubles as the test of a pooled connection, so a useless one earns another try, as a
+    /// replica that is down does. Gives whether `error` is of that kind.
+    async fn replace_connection(
+        &mut self,
+        request: &Request,
+        error: &D::Error,
+        may_be_stale: bool,
+        tries: usize,
+    ) -> bool {
+        let (slot, pool) = (self.slot.clone(), self.slot.pool().clone());
+        let says = |fact| pool.dialect.says(&D::describe(error), fact);
+        let has_others = match pool.driver.capacity() {
+            usize::MAX => tries == 1,
+            capacity => tries <= capacity,
         };
-        let begin = Begin {
-            isolation: self.isolation,
-            read_only: self.read_only,
-            xid: self.xid(),
-            may_hang_up: !D::BLOCKING && self.allows(Extra::HangUpCheck),
-            leaves_witness: (lacks_xa || is_unannounced) && self.allows(Extra::Witness),
-            ..Begin::BARE
-        };
-        match self.dialect().server() {
-            Some(server) => {
-                (self.begin_on_server(turn, server, begin, &transaction, request)).await
-            }
-            None => self.begin_in_file(turn, begin, &request.caller).await,
+        let is_useless = pool.broke(error) || says(Fact::ReadOnly);
+        let is_stale = is_useless && may_be_stale && has_others && !says(Fact::PoolerIsFull);
+        // Part of the script may have run.
+        if is_stale || pool.dialect.is_server() {
+            self.close();
         }
+        // A pooler lets clients in while its server is down.
+        let is_on_replica = slot.is_on_replica.load(Ordering::Acquire);
+        let falls_back = !is_stale && is_on_replica && pool.broke(error) && pool.is_down().await;
+        if is_stale || falls_back {
+            let session = &mut slot.lock().session;
+            (session.health, session.is_worn_out) = (Health::Clean, false);
+        }
+        if falls_back {
+            slot.fall_back_on_primary(request);
+        }
+        is_stale || falls_back
     }
 
-    async fn begin_in_file(
-        &self,
-        turn: &mut Turn<D>,
-        mut begin: Begin<'_>,
-        caller: &Caller,
+    async fn send_begin(
+        &mut self,
+        scope: &Transaction,
+        request: &Request,
+        sent: Instant,
     ) -> Result<(), D::Error> {
-        begin.read_only = turn.guard_writes(caller, self.read_only).await?;
-        self.state.lock().history.may_write = !begin.read_only;
-        let mut sql = self.dialect().rules().begin(begin);
-        let layout = self.session.pool.layout.get().filter(|_| !begin.read_only);
-        if let Some(durably) = layout.and_then(|it| it.before_begin) {
-            sql = format!("{durably};{sql}");
+        self.slot.check().map_err(D::wrap)?;
+        if self.slot.route.host.is_some() {
+            self.slot.lock().history.may_write = !scope.is_read_only();
+            self.enter_host(request.script).await?;
+        } else {
+            self.check_nothing_left_open().await?;
+            match self.slot.dialect().server() {
+                Some(server) => self.begin_on_server(server, scope, request, sent).await?,
+                None => self.begin_in_file(request).await?,
+            }
         }
-        turn.run(&sql).await.map(drop)
+        let mut state = self.slot.lock();
+        // A rollback that has given up waiting has ended it already.
+        if state.phase == Phase::Idle {
+            state.phase = Phase::Open;
+        }
+        Ok(())
+    }
+
+    async fn begin_in_file(&mut self, request: &Request) -> Result<(), D::Error> {
+        self.slot.lock().history.may_write = !self.slot.is_read_only();
+        let read_only = self.guard_writes(request).await?;
+        self.slot.lock().history.may_write = !read_only;
+        let mut sql = (self.slot.dialect().rules()).begin(Begin {
+            read_only,
+            ..Begin::BARE
+        });
+        let layout = self.slot.pool().layout.get().filter(|_| !read_only);
+        if let Some(durably) = layout.and_then(|it| it.before_begin) {
+            sql = format!("{durably};{sql}").into();
+        }
+        self.run(&sql).await.map(drop)
     }
 
     async fn begin_on_server(
-        &self,
-        turn: &mut Turn<D>,
+        &mut self,
         server: &dyn ServerRules,
-        mut begin: Begin<'_>,
-        transaction: &Transaction,
+        scope: &Transaction,
         request: &Request,
+        sent: Instant,
     ) -> Result<(), D::Error> {
-        if server.marks_sessions() {
-            begin.identifies = self.session.state.lock().mark.is_none() && self.allows(Extra::Mark);
-            if begin.identifies && !D::SCRIPTS_GIVE_ROWS {
-                turn.identify(Extra::Mark, server.identify(), false).await?;
-                begin.identifies = false;
-            }
-        } else {
-            begin.identifies = self.needs_mark(transaction, request);
+        if server.has().marks_sessions && !D::SCRIPTS_GIVE_ROWS {
+            boxed(|| self.identify(false)).await?;
         }
-        let may_query = matches!(request.purpose, Purpose::Statement(it) if !it.precedes_snapshot);
-        if let (Purpose::Statement(first), true) = (request.purpose, D::SCRIPTS_GIVE_ROWS) {
-            begin.snapshot_follows = may_query;
-            // Asking now saves a round trip if the transaction is promoted.
-            begin.asks_receipt = first.starts_with_write
-                && !self.read_only
-                && transaction.may_prepare(&self.resource);
-        }
-        let waits = self.limit_lock_waits(transaction, may_query);
-        // The identity is what tells of a stricter limit.
-        let may_limit_time = (begin.identifies || server.own_time_limit().is_none())
-            && self.allows(Extra::TimeLimit);
-        let deadline = transaction.deadline().filter(|_| may_limit_time);
-        let time = self.state.lock().limits.limit_time(server, deadline);
-        let mut sql = server.begin(begin);
-        sql.extend(
-            [&waits, &time]
-                .into_iter()
-                .flatten()
-                .flat_map(|it| [";", it]),
-        );
+        let (slot, script, read_only) = (&*self.slot, request.script, scope.is_read_only());
+        let (pool, may_query) = (slot.pool(), !script.is_loan && !script.precedes_snapshot);
+        // It is XA only if the coordinator already knows that another resource decides.
+        let may_prepare = server.quirks().has_xa && !read_only && !slot.route.without_xa;
+        let early = may_prepare
+            .then(|| scope.early_branch_id(&pool.resource))
+            .flatten();
+        let xid = early
+            .zip(pool.layout.get())
+            .map(|(id, layout)| layout.xid(&id));
+        let is_too_strict = scope.isolation() == Isolation::Serializable
+            && !server.quirks().replicas_are_serializable
+            && slot.is_on_replica.load(Ordering::Acquire);
 
-        let sent = Instant::now();
-        let mut rows = turn.run(&sql).await?;
-        if begin.identifies && !D::SCRIPTS_GIVE_ROWS {
-            rows = turn.run(server.recall_identity()).await?;
+        let (sql, identifies, extras) = {
+            let state = &mut *slot.lock();
+            state.xid = state.xid.take().or(xid);
+            state.lacks_xa = server.quirks().has_xa && state.xid.is_none();
+            // An earlier try may have gone down with its connection.
+            (state.limits, state.history.may_write) = (Limits::default(), !read_only);
+            if state.lacks_xa || server.quirks().errors_abort && state.sight() == Sight::Statements
+            {
+                state.witness = Witness::Present;
+            }
+            let identifies = state.session.mark.is_none()
+                && (server.has().marks_sessions && slot.allows(Extra::Mark)
+                    || slot.needs_mark(state, scope, request));
+            let mut sql = server.begin(Begin {
+                isolation: if is_too_strict {
+                    Isolation::Snapshot
+                } else {
+                    scope.isolation()
+                },
+                read_only,
+                xid: state.xid.as_deref(),
+                may_hang_up: !D::BLOCKING && slot.allows(Extra::HangUpCheck),
+                leaves_witness: state.witness == Witness::Present && slot.allows(Extra::Witness),
+                identifies,
+                snapshot_follows: may_query && D::SCRIPTS_GIVE_ROWS,
+                // Asking now saves a round trip if the transaction is promoted.
+                asks_receipt: identifies
+                    && script.starts_with_write
+                    && !read_only
+                    && scope.may_prepare(&pool.resource),
+            });
+            let waits = slot.limit_lock_waits(state, scope, may_query);
+            // The identity is what tells of a stricter limit.
+            let may_limit_time = (identifies || server.has().own_time_limit.is_none())
+                && slot.allows(Extra::TimeLimit);
+            let time =
+                (state.limits).limit_time(server, scope.deadline().filter(|_| may_limit_time));
+            for limit in [&waits, &time].into_iter().flatten() {
+                sql.to_mut().extend([";", limit]);
+            }
+            let extras = [
+                identifies.then_some(Extra::Mark),
+                waits.map(|_| Extra::LockLimit),
+                time.map(|_| Extra::TimeLimit),
+            ];
+            (sql, identifies, extras)
+        };
+
+        let mut rows = self.run(&sql).await?;
+        if identifies && !D::SCRIPTS_GIVE_ROWS {
+            rows = self.run(server.has().recall_identity).await?;
         }
-        self.note_identity(turn.note_identity(&rows));
-        self.state.lock().history.begun = Some(sent..Instant::now());
-        let extras = [
-            (Extra::Mark, begin.identifies),
-            (Extra::LockLimit, waits.is_some()),
-            (Extra::TimeLimit, time.is_some()),
-        ];
-        for (extra, _) in extras.into_iter().filter(|it| it.1) {
-            self.session.pool.extras.note(extra, true);
-        }
+        self.note_identity(&rows);
+        self.slot.lock().history.begun = Some(sent..Instant::now());
+        (extras.into_iter().flatten()).for_each(|it| self.slot.pool().extras.note(it, true));
         Ok(())
     }
 }

@@ -1,135 +1,117 @@
 //! Committing a branch in one phase, and what counts as evidence of the outcome.
 
+use std::future::poll_fn;
+use std::mem::take;
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Instant;
 
+use futures_util::future::maybe_done;
 use txn_core::adapter::report;
 use txn_core::participant::CommitError;
 use txn_core::{BoxError, Error, ErrorKind};
 
-use super::Branch;
-use super::host::Ending;
-use super::state::Phase;
-use crate::connection::{Turn, User};
-use crate::dialect::{Effect, Fact};
-use crate::driver::{Driver, Monitor, Monitored};
+use crate::dialect::{Effect, Fact, Row};
+use crate::driver::{Driver, Status};
+use crate::slot::{Lease, OUTER_GUARD, Phase, Slot, Step};
 use crate::support::{CLEANUP_LIMIT, as_cause, boxed, error, within};
 
-impl<D: Driver> Branch<D> {
-    pub(super) async fn commit(self: &Arc<Self>) -> Result<(), CommitError> {
-        if self.session.overlapping_statements() > 0
-            && self.may_commit_unanswered()
-            && let Some(connection) = self.session.follow_deferred_writes()
-        {
-            return boxed(|| self.commit_behind_writes(connection)).await;
-        }
-        let mut turn = match self.last_turn().await {
-            Ok(Some(turn)) => turn,
-            Ok(None) => return Ok(()),
-            Err(error) => {
-                (boxed(|| self.roll_back_at_last()).await).unwrap_or_else(|error| report(&error));
-                return Err(match error.kind() {
-                    ErrorKind::InDoubt => CommitError::InDoubt(error.into()),
-                    _ => CommitError::RolledBack(error.into()),
-                });
+impl<D: Driver> Slot<D> {
+    pub(super) async fn commit(self: Arc<Self>) -> Result<(), CommitError> {
+        let mut lease = match self.try_turn(&self.first, false, None) {
+            Err(_)
+                if self.may_commit_unanswered()
+                    && let Some(handle) = self.follow_deferred_writes() =>
+            {
+                return boxed(|| self.commit_behind_writes(handle)).await;
             }
+            turn => match self.last_turn(turn.ok()).await {
+                Ok(Some(lease)) => lease,
+                Ok(None) => return Ok(()),
+                Err(error) => {
+                    (boxed(|| self.roll_back_at_last()).await).unwrap_or_else(|it| report(&it));
+                    return Err(match error.kind() {
+                        ErrorKind::InDoubt => CommitError::InDoubt(error.into()),
+                        _ => CommitError::RolledBack(error.into()),
+                    });
+                }
+            },
         };
-        let result = match &self.host {
+        let result = match &self.route.host {
             Some(host) => {
-                (host.end(&mut turn, Ending::Commit).await).map_err(CommitError::RolledBack)
+                (host.step(&mut lease, Step::Commit).await).map_err(CommitError::RolledBack)
             }
-            None => self.send_commit(&mut turn).await,
+            None => lease.send_commit().await,
         };
-        self.retire(turn).await;
+        lease.retire().await;
         result
     }
 
     /// The turn in which to commit, or `None` if the transaction never began here.
-    async fn last_turn(self: &Arc<Self>) -> Result<Option<Turn<D>>, Error> {
-        self.state.check()?;
-        if self.state.is_idle() {
+    async fn last_turn(
+        self: &Arc<Self>,
+        lease: Option<Lease<D>>,
+    ) -> Result<Option<Lease<D>>, Error> {
+        self.check()?;
+        if self.lock().phase == Phase::Idle {
+            drop(lease);
             return boxed(|| self.roll_back()).await.map(|()| None);
         }
-        let mut turn = self.turn(User::Txn, None).await?;
-        if !self.state.lock().is_settled() {
-            boxed(|| self.settle(&mut turn)).await?;
-        }
-        if self.state.lock().lacks_xa {
-            boxed(|| self.check_witness(&mut turn, true)).await;
-        }
-        self.state.check()?;
-        match &turn.connection {
-            Some(connection) if !D::has_closed(connection) => Ok(Some(turn)),
-            _ => Err(error::connection_lost()),
-        }
-    }
-
-    async fn send_commit(&self, turn: &mut Turn<D>) -> Result<(), CommitError> {
-        let rules = self.dialect().rules();
-        // A borrower's driver can miss a failure, as Diesel does in the middle of a `COPY`.
-        let may_have_failed = {
-            let history = &self.state.lock().history;
-            history.saw_error || history.was_lent
+        let mut lease = match lease {
+            Some(lease) => lease,
+            None => boxed(|| self.own_turn()).await?,
         };
-        match self.send_ending(turn, rules.commit(may_have_failed)).await {
-            Ok(()) => Ok(()),
-            Err(CommitError::InDoubt(cause)) => {
-                if rules.rollback_is_proof()
-                    && boxed(|| turn.run_ending(rules.reset())).await.is_ok()
-                {
-                    return Err(CommitError::RolledBack(cause));
-                }
-                turn.close();
-                Err(CommitError::InDoubt(cause))
-            }
-            // There a bare `COMMIT` ends the transaction even if it fails.
-            refused if rules.errors_abort() && !may_have_failed => refused,
-            refused => {
-                drop(boxed(|| self.send_rollback(turn)).await);
-                refused
-            }
+        if !self.lock().is_settled() {
+            boxed(|| lease.settle()).await?;
+        }
+        lease.check_witness(true).await;
+        self.check()?;
+        match lease.connection.as_ref().map(D::status) {
+            None | Some(Status::Closed) => Err(error::connection_lost()),
+            _ => Ok(Some(lease)),
         }
     }
 
-    /// Sends a commit, or a step of one.
-    pub(super) async fn send_ending(
-        &self,
-        turn: &mut Turn<D>,
-        sql: &str,
+    /// Whether nothing but a one-phase commit can follow, and txn has no cause to cancel a write.
+    pub(super) fn may_commit_unanswered(&self) -> bool {
+        let state = self.lock();
+        let is_plain =
+            state.is_sound() && state.is_settled() && !state.savepoints.were_ever_needed();
+        let is_alone =
+            (state.transaction.iter()).all(|it| !it.is_promoted() && it.deadline().is_none());
+        is_plain && is_alone && self.first.suspended.is_empty()
+    }
+
+    /// Sends the commit right behind deferred writes, before their answers have come. That is safe
+    /// because a failed write fails the server's transaction, and with it the guard in front of the
+    /// `COMMIT`. From the moment it is sent, only its own answer says how the transaction ended.
+    async fn commit_behind_writes(
+        self: &Arc<Self>,
+        mut handle: D::Connection,
     ) -> Result<(), CommitError> {
-        // A deferred constraint can wait for a lock.
-        let _watch = self.session.watch_lock_waits(&self.caller, false);
-        let monitor = self.session.state.lock().monitor.clone();
-        let _allowed = monitor.as_deref().map(Monitor::own_commit);
-        let lift = self.state.lock().limits.lift_time(self.dialect());
-        let with_lift = lift.map(|it| format!("{it};{sql}"));
-        let sql = with_lift.as_deref().unwrap_or(sql);
-        let answer = match self.state.transaction().deadline() {
-            None => Some(turn.run_ending(sql).await),
-            Some(at) => {
-                let limit = at.saturating_duration_since(Instant::now()) + CLEANUP_LIMIT;
-                boxed(|| within(limit, turn.run_ending(sql))).await
-            }
+        let sql = self.dialect().rules().commit(true);
+        let mut sent = pin!(maybe_done(async move { D::run(&mut handle, sql).await }));
+        let _may_be_over = poll_fn(|cx| Poll::Ready(sent.as_mut().poll(cx))).await;
+        // A write may wait for a lock as long as it likes, so silence counts only after the last.
+        let mut lease = (self.own_turn().await).map_err(|it| CommitError::InDoubt(it.into()))?;
+        let answer = lease.await_ending(async {
+            sent.as_mut().await;
+            (sent.take_output()).unwrap_or_else(|| Err(D::wrap(error::connection_lost())))
+        });
+        let result = match answer.await {
+            Ok(_) => Ok(()),
+            Err(error) => Err(lease
+                .after_failed_commit(self.outcome_of(error), true)
+                .await),
         };
-        match answer {
-            Some(Ok(_)) => Ok(()),
-            Some(Err(error)) => {
-                self.state.lock().limits.forget_time();
-                Err(self.outcome_of(error))
-            }
-            None => {
-                turn.close();
-                let message = "the database did not answer the commit within the timeout";
-                Err(CommitError::InDoubt(
-                    Error::new(ErrorKind::TimedOut, message).into(),
-                ))
-            }
-        }
+        lease.retire().await;
+        result
     }
 
-    pub(super) fn outcome_of(&self, error: D::Error) -> CommitError {
-        let (dialect, failure) = (self.dialect(), self.describe(&error));
-        let cancel_reason = self.session.state.lock().cancel_reason.take();
+    fn outcome_of(&self, error: D::Error) -> CommitError {
+        let (dialect, failure) = (self.dialect(), D::describe(&error));
+        let cancel_reason = self.lock().cancel_reason.take();
         // We cancel a commit only when the server shows it waiting for a lock that cannot come.
         let is_proven = dialect.says(&failure, Fact::NotCommitted)
             || cancel_reason.is_some() && dialect.says(&failure, Fact::Cancelled);
@@ -149,46 +131,113 @@ impl<D: Driver> Branch<D> {
 
     /// Why the server has refused a commit unread: a write failed after the scope's last look.
     fn earlier_failure(&self) -> Option<BoxError> {
-        if let Err(cause) = self.state.check() {
+        if let Err(cause) = self.check() {
             return Some(cause.into());
         }
-        let first = self.state.lock().history.first_error.clone()?;
+        let first = self.lock().history.first_error.clone()?;
         Some(match self.dialect().effect(&first) {
             Effect::LockTimeout => error::conflict(first).into(),
             _ => as_cause(first),
         })
     }
+}
 
-    /// Leaves the session fit for other work, however the transaction has ended.
-    pub(super) async fn retire(&self, mut turn: Turn<D>) {
-        let (was_lent, after_end) = {
-            let mut state = self.state.lock();
-            state.phase = Phase::Ended;
-            state.refuse(error::ended);
-            let mut after_end = std::mem::take(&mut state.limits.after_end);
-            after_end.extend(state.limits.lift_time(self.dialect()));
-            (std::mem::take(&mut state.history.was_lent), after_end)
+impl<D: Driver> Lease<D> {
+    async fn send_commit(&mut self) -> Result<(), CommitError> {
+        // A borrower's driver can miss a failure, as Diesel does in the middle of a `COPY`.
+        let may_have_failed = {
+            let history = &self.slot.lock().history;
+            history.saw_error || history.was_lent
         };
-        self.leave();
-        if self.own_server().is_some_and(|it| !it.marks_sessions()) {
-            self.session.state.lock().mark = None;
+        let sql = self.slot.dialect().rules().commit(may_have_failed);
+        match self.send_ending(sql).await {
+            Ok(_) => Ok(()),
+            Err(failure) => Err(boxed(|| self.after_failed_commit(failure, may_have_failed)).await),
         }
-        if !after_end.is_empty() {
-            let script = after_end.join(";");
-            let restored = boxed(|| within(CLEANUP_LIMIT, turn.run_ending(&script))).await;
-            if !matches!(restored, Some(Ok(_))) {
-                turn.close();
+    }
+
+    async fn after_failed_commit(
+        &mut self,
+        failure: CommitError,
+        was_guarded: bool,
+    ) -> CommitError {
+        let rules = self.slot.dialect().rules();
+        match failure {
+            CommitError::InDoubt(cause) => {
+                if rules.quirks().rollback_is_proof
+                    && self.run_ending(rules.quirks().reset).await.is_ok()
+                {
+                    return CommitError::RolledBack(cause);
+                }
+                self.close();
+                CommitError::InDoubt(cause)
+            }
+            // There a bare `COMMIT` ends the transaction even if it fails.
+            refused if rules.quirks().errors_abort && !was_guarded => refused,
+            refused => {
+                drop(self.send_rollback().await);
+                refused
             }
         }
-        if was_lent && let Some(connection) = &mut turn.connection {
-            turn.in_flight = true;
-            let driver = &self.session.pool.driver;
-            let forgotten = boxed(|| within(CLEANUP_LIMIT, driver.forget_transaction(connection)));
-            turn.in_flight = !matches!(forgotten.await, Some(Ok(())));
+    }
+
+    /// Sends a commit, or a step of one.
+    pub(super) async fn send_ending(&mut self, sql: &str) -> Result<Vec<Row>, CommitError> {
+        let (lift, deadline) = {
+            let mut state = self.slot.lock();
+            // A deferred constraint can wait for a lock.
+            state.note_callee(&self.slot.first);
+            let deadline = state.transaction.as_ref().and_then(|it| it.deadline());
+            (state.limits.lift_time(self.slot.dialect()), deadline)
+        };
+        let with_lift = lift.map(|it| format!("{it};{sql}"));
+        let sql = with_lift.as_deref().unwrap_or(sql);
+        let answer = match deadline.map(|at| at.saturating_duration_since(Instant::now())) {
+            None => Some(self.run_ending(sql).await),
+            Some(left) => boxed(|| within(left + CLEANUP_LIMIT, self.run_ending(sql))).await,
+        };
+        let Some(answer) = answer else {
+            self.close();
+            let message = "the database did not answer the commit within the timeout";
+            return Err(CommitError::InDoubt(
+                Error::new(ErrorKind::TimedOut, message).into(),
+            ));
+        };
+        answer.map_err(|error| {
+            self.slot.lock().limits.forget_time();
+            self.slot.outcome_of(error)
+        })
+    }
+
+    /// Leaves the connection fit for other work, however the transaction has ended, and gives it back.
+    /// A guard that outlives the transaction keeps it meanwhile, and all its work is refused.
+    pub(super) async fn retire(mut self) {
+        let (was_lent, after_end) = {
+            let state = &mut *self.slot.lock();
+            (state.phase, state.is_done) = (Phase::Ended, true);
+            state.users.retain(|it| it.0 != OUTER_GUARD);
+            if self
+                .slot
+                .own_server()
+                .is_some_and(|it| !it.has().marks_sessions)
+            {
+                state.session.mark = None;
+            }
+            let mut after_end = take(&mut state.limits.after_end);
+            after_end.extend(state.limits.lift_time(self.slot.dialect()));
+            (take(&mut state.history.was_lent), after_end)
+        };
+        if !after_end.is_empty() {
+            let script = after_end.join(";");
+            let restored = boxed(|| within(CLEANUP_LIMIT, self.run_ending(&script))).await;
+            if !matches!(restored, Some(Ok(_))) {
+                self.close();
+            }
         }
-        // A guard that outlives the transaction keeps the session, where all its work is refused.
-        if !turn.is_shared() {
-            self.session.release_claim(self.id);
+        if was_lent && let Some(connection) = &mut self.connection {
+            self.in_flight = true;
+            let forgotten = within(CLEANUP_LIMIT, D::set_in_transaction(connection, false)).await;
+            self.in_flight = !matches!(forgotten, Some(Ok(())));
         }
     }
 }

@@ -5,44 +5,41 @@ use std::sync::Arc;
 use txn_core::Error;
 use txn_core::adapter::{Loan, block_on};
 
-use super::Branch;
-use super::host::Event;
-use super::savepoints::Savepoints;
-use super::state::Phase;
-use crate::connection::{Turn, User};
 use crate::dialect::{Effect, Extra, Fact};
-use crate::driver::{Driver, Monitored};
-use crate::support::{Running, boxed, error};
+use crate::driver::Driver;
+use crate::slot::{Event, Lease, Phase, Request, Savepoints, Slot, User};
+use crate::support::{Running, error};
+use crate::watchdog::Stop;
 
-impl<D: Driver> Branch<D> {
+impl<D: Driver> Slot<D> {
     pub(super) fn savepoint(&self) -> Result<(), Error> {
-        if self.session.is_lent_out_of_reach() {
+        if self.loan_is_in_reach() == Some(false) {
             return Err(error::still_lent());
         }
         self.change_savepoints(Savepoints::push)
     }
 
-    pub(super) fn rollback_savepoint(&self) -> Result<(), Error> {
-        self.tell_host(Event::UndoesNested(&self.state));
-        if (self.dialect().server()).is_some_and(|it| it.has_local_settings()) {
-            let limits = &mut self.state.lock().limits;
+    pub(super) fn rollback_savepoint(self: &Arc<Self>) -> Result<(), Error> {
+        let _failed_the_test = self.tell_host(Event::UndoingNested);
+        if (self.dialect().server()).is_some_and(|it| it.has().has_local_settings) {
+            let limits = &mut self.lock().limits;
             limits.waits_are_limited = false;
             limits.forget_time();
         }
-        if self.change_savepoints(Savepoints::roll_back)?
-            && self.state.lock().savepoints.rollback_is_queued()
-        {
-            self.session.stop_user_code();
+        let has_work = self.change_savepoints(Savepoints::roll_back)?;
+        let state = self.lock();
+        let user =
+            (state.user().cloned()).filter(|_| has_work && state.savepoints.rollback_is_queued());
+        drop(state);
+        if matches!(user, Some(User::Job(_) | User::Borrower(..))) {
+            self.stop(Stop::Statement);
+        }
+        match user {
             // The rollback would wait for a guard that has outlived the scope, and then undo what
             // the caller had done through it.
-            if matches!(
-                self.session.user(),
-                Some(User::Borrower { loan: Some(_), .. })
-            ) {
-                return Err(error::still_lent());
-            }
+            Some(User::Borrower(_, Some(_))) => Err(error::still_lent()),
+            _ => Ok(()),
         }
-        Ok(())
     }
 
     /// User code that holds the connection will not come back to us before its next statement, so
@@ -51,105 +48,94 @@ impl<D: Driver> Branch<D> {
         &self,
         change: impl FnOnce(&mut Savepoints) -> R,
     ) -> Result<R, Error> {
-        let result = change(&mut self.state.lock().savepoints);
-        let shared = self.session.share(&mut self.session.state.lock());
-        if let Some(mut turn) = shared
-            && self.state.check().is_ok()
-            && self.state.is_open()
-        {
-            let statements = self.state.lock().savepoints.take_all();
+        let result = change(&mut self.lock().savepoints);
+        let is_open = || self.check().is_ok() && self.lock().phase == Phase::Open;
+        if self.loan_is_in_reach() == Some(true) && is_open() {
             block_on(async {
-                self.session.outlast_signals().await;
-                self.send_savepoints(&mut turn, statements).await
+                let mut lease = self.shared().own_turn().await?;
+                let statements = self.lock().savepoints.take_all();
+                self.outlast_signals().await;
+                lease.send_savepoints(statements).await
             })?;
         }
         Ok(result)
     }
 
+    /// Whether the innermost scope can end with no word to the server, and no wait.
+    pub(super) fn is_flushed(&self) -> Result<bool, Error> {
+        let state = self.lock();
+        if !state.is_sound() {
+            drop(state);
+            return self.check().map(|()| true);
+        }
+        let is_unused = state.phase != Phase::Open || state.savepoints.innermost_is_unused();
+        let is_flushed = is_unused || state.users.is_empty() && state.is_settled();
+        drop(state);
+        Ok(is_flushed || self.may_commit_unanswered() && self.can_follow_deferred_writes())
+    }
+
+    /// Lets running statements finish, and sends any queued rollback.
+    pub(super) async fn flush(self: Arc<Self>) -> Result<(), Error> {
+        let (runtime, mut request) = (self.runtime.clone(), self.first.clone());
+        request.loan = Loan::newest().or(request.loan);
+        let settle =
+            |request: Request| async move { self.turn(&request, false).await?.settle().await };
+        if D::BLOCKING {
+            return settle(request).await;
+        }
+        let mut settling = Running::new(runtime, std::convert::identity, |job| {
+            request.job = Some(job);
+            settle(request)
+        });
+        settling.result().await
+    }
+}
+
+impl<D: Driver> Lease<D> {
+    pub(super) async fn settle(&mut self) -> Result<(), Error> {
+        self.check_with_server(false).await;
+        self.slot.check()?;
+        let rollback = self.slot.lock().savepoints.take_rollback();
+        self.send_savepoints(rollback).await
+    }
+
     /// If one of these fails, nothing says what the transaction holds.
-    pub(super) async fn send_savepoints(
-        &self,
-        turn: &mut Turn<D>,
-        statements: Vec<String>,
-    ) -> Result<(), Error> {
+    pub(super) async fn send_savepoints(&mut self, statements: Vec<String>) -> Result<(), Error> {
         if statements.is_empty() {
             return Ok(());
         }
-        let Err(error) = self.run_savepoints(turn, &statements).await else {
-            self.state.lock().history.first_error = None;
+        let Err(error) = self.run_savepoints(&statements).await else {
+            self.slot.lock().history.first_error = None;
             return Ok(());
         };
-        let (dialect, described) = (self.dialect(), self.describe(&error));
+        let (dialect, described) = (self.slot.dialect(), D::describe(&error));
         if dialect.says(&described, Fact::KeptWrites) {
-            return Err(self.note_kept_writes(turn));
+            return Err(self.note_kept_writes());
         }
-        self.state.check()?;
-        Err(self.state.fail(match dialect.effect(&described) {
+        self.slot.check()?;
+        Err(self.slot.fail(match dialect.effect(&described) {
             Effect::Conflict => error::conflict(described),
             _ => error::failed("a savepoint failed", error),
         }))
     }
 
     /// A rollback comes first if there is one, and can be sent again if its check is refused.
-    async fn run_savepoints(
-        &self,
-        turn: &mut Turn<D>,
-        statements: &[String],
-    ) -> Result<(), D::Error> {
+    async fn run_savepoints(&mut self, statements: &[String]) -> Result<(), D::Error> {
+        let has_run_scripts = self.slot.lock().history.has_run_scripts;
         if let [rollback, rest @ ..] = statements
             && rollback.starts_with("ROLLBACK")
-            && let Some(server) = self.dialect().server()
-            && let Some(check) = { server.check_undone(self.state.lock().history.has_run_scripts) }
-        {
-            let checked = format!("{rollback};{check};{}", rest.join(";"));
-            if turn
+            && let Some(check) =
+                (self.slot.dialect().server()).and_then(|it| it.check_undone(has_run_scripts))
+            && let checked = format!("{rollback};{check};{}", rest.join(";"))
+            && self
                 .run_extra(Extra::UndoCheck, &checked, true)
                 .await?
                 .is_some()
-            {
-                return Ok(());
-            }
-        }
-        let result = turn.run(&statements.join(";")).await.map(drop);
-        // Then it was not the check that failed.
-        result.inspect_err(|_| self.session.pool.extras.note(Extra::UndoCheck, true))
-    }
-
-    /// Lets running statements finish, and sends any queued rollback.
-    pub(super) async fn flush(self: &Arc<Self>) -> Result<(), Error> {
-        self.state.check()?;
-        let is_free = self.session.state.lock().user.is_none();
         {
-            let state = self.state.lock();
-            let is_unused = state.phase != Phase::Open || state.savepoints.innermost_is_unused();
-            if is_unused || is_free && state.is_settled() {
-                return Ok(());
-            }
-        }
-        if self.may_commit_unanswered() && self.session.state.lock().can_follow_deferred_writes() {
             return Ok(());
         }
-        boxed(|| self.flush_now()).await
-    }
-
-    async fn flush_now(self: &Arc<Self>) -> Result<(), Error> {
-        let (branch, loan) = (Arc::clone(self), Loan::newest().or(self.caller.loan));
-        if D::BLOCKING {
-            return self.settle(&mut self.turn(User::Txn, loan).await?).await;
-        }
-        let mut settling = Running::new(self.session.runtime.clone(), |output| async move {
-            let user = User::Job(output.control());
-            let settle = async { branch.settle(&mut branch.turn(user, loan).await?).await };
-            output.put(settle.await);
-            branch.turn_ended();
-        });
-        (settling.next().await).unwrap_or_else(|| Err(error::connection_lost()))
-    }
-
-    pub(super) async fn settle(&self, turn: &mut Turn<D>) -> Result<(), Error> {
-        self.check_with_server(turn, false).await;
-        self.state.check()?;
-        let rollback = self.state.lock().savepoints.take_rollback();
-        self.send_savepoints(turn, rollback).await
+        let result = self.run(&statements.join(";")).await.map(drop);
+        // Then it was not the check that failed.
+        result.inspect_err(|_| self.slot.pool().extras.note(Extra::UndoCheck, true))
     }
 }

@@ -1,142 +1,166 @@
-//! A branch as the commit protocol sees it, for blocking and for async drivers.
+//! A slot as the commit protocol sees it, for blocking and for async drivers, and as the watchlist does.
 
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Poll;
 
 use txn_core::adapter::block_on;
 use txn_core::participant::{
     AsyncDurable, BoxFuture, Changes, CommitError, Durable, Interrupt, Resource, Vote,
 };
 use txn_core::two_phase::{BranchId, Decision, Resolution};
-use txn_core::{BoxError, Error, Transaction};
+use txn_core::{BoxError, Error, Transaction, TransactionId};
 
-use super::Branch;
-use super::savepoints::Savepoints;
+use crate::dialect::Mark;
 use crate::driver::Driver;
+use crate::slot::watchlist::{Summary, Watched};
+use crate::slot::{Phase, Savepoints, Slot};
+use crate::watchdog;
 
-/// Background work needs the branch in an `Arc`, which the traits' `&self` cannot give.
-struct Enlisted<D: Driver>(Arc<Branch<D>>);
-
-/// Calls `work` on the transaction's branch for `resource`, enlisting one if there is none.
+/// Calls `work` on the transaction's slot for `resource`, enlisting one if there is none.
 pub(crate) fn enlist<D: Driver, R>(
     transaction: &Transaction,
     resource: &Resource,
-    make: impl FnOnce() -> Result<Branch<D>, Error>,
-    work: impl FnOnce(&Arc<Branch<D>>) -> R,
+    make: impl FnOnce() -> Result<Slot<D>, Error>,
+    work: impl FnOnce(&Arc<Slot<D>>) -> R,
 ) -> Result<R, Error> {
-    let make = || Ok(Enlisted(Arc::new(make()?)));
-    let work = |branch: &Arc<Enlisted<D>>| work(&branch.0);
+    let work = |slot: &Arc<Slot<D>>| {
+        slot.me.get_or_init(|| Arc::downgrade(slot));
+        work(slot)
+    };
     match D::BLOCKING {
         true => transaction.enlist_durable(resource, make, work),
         false => transaction.enlist_durable_async(resource, make, work),
     }
 }
 
-/// The methods that are the same in both traits.
-macro_rules! immediate_methods {
-    () => {
-        fn interrupt(&self, what: Interrupt) {
-            self.0.interrupt(what);
-        }
+impl<D: Driver> Slot<D> {
+    pub(super) fn shared(&self) -> Arc<Self> {
+        let me = self.me.get().and_then(|it| it.upgrade());
+        me.unwrap_or_else(|| unreachable!("a slot knows its `Arc` before it is used"))
+    }
+}
 
-        fn savepoint(&self) -> Result<(), BoxError> {
-            Ok(self.0.savepoint()?)
-        }
+/// Implements one of the two traits, whose methods give an `$answer` that `$run` makes of a future.
+macro_rules! participant {
+    ($trait:ident, $answer:ident, $run:path, $flushed:expr) => {
+        impl<D: Driver> $trait for Slot<D> {
+            fn flush(&self) -> $answer<'_, Result<(), BoxError>> {
+                match self.is_flushed() {
+                    Ok(true) => $flushed,
+                    found => $run(async { Ok(found.map(|_| self.shared().flush())?.await?) }),
+                }
+            }
 
-        fn release_savepoint(&self) -> Result<(), BoxError> {
-            Ok(self.0.change_savepoints(Savepoints::release)?)
-        }
+            fn commit_single_phase(&self) -> $answer<'_, Result<(), CommitError>> {
+                $run(self.shared().commit())
+            }
 
-        fn rollback_savepoint(&self) -> Result<(), BoxError> {
-            Ok(self.0.rollback_savepoint()?)
+            fn rollback(&self) -> $answer<'_, Result<(), BoxError>> {
+                $run(async { Ok(self.shared().roll_back_at_last().await?) })
+            }
+
+            fn changes(&self) -> $answer<'_, Result<Changes, BoxError>> {
+                $run(self.shared().changes())
+            }
+
+            fn record_decision<'a>(
+                &'a self,
+                it: &'a Decision,
+            ) -> $answer<'a, Result<(), BoxError>> {
+                $run(self.shared().record_decision(it))
+            }
+
+            fn prepare<'a>(&'a self, id: &'a BranchId) -> $answer<'a, Result<Vote, BoxError>> {
+                $run(self.shared().prepare(id))
+            }
+
+            fn commit_prepared(&self, _: &BranchId) -> $answer<'_, Result<Resolution, BoxError>> {
+                $run(self.shared().resolve(true))
+            }
+
+            fn rollback_prepared(&self, _: &BranchId) -> $answer<'_, Result<Resolution, BoxError>> {
+                $run(self.shared().resolve(false))
+            }
+
+            fn in_doubt(&self) -> $answer<'_, ()> {
+                $run(self.shared().let_go())
+            }
+
+            fn interrupt(&self, what: Interrupt) {
+                // A timeout can come as it is being enlisted, when it has nothing to stop.
+                (self.me.get().and_then(|it| it.upgrade())).inspect(|it| it.interrupt(what));
+            }
+
+            fn savepoint(&self) -> Result<(), BoxError> {
+                Ok(Slot::savepoint(self)?)
+            }
+
+            fn release_savepoint(&self) -> Result<(), BoxError> {
+                Ok(self.change_savepoints(Savepoints::release)?)
+            }
+
+            fn rollback_savepoint(&self) -> Result<(), BoxError> {
+                Ok(self.shared().rollback_savepoint()?)
+            }
         }
     };
 }
 
-impl<D: Driver> Durable for Enlisted<D> {
-    fn flush(&self) -> Result<(), BoxError> {
-        Ok(block_on(self.0.flush())?)
+type Now<'a, T> = T;
+
+participant!(Durable, Now, block_on, Ok(()));
+// A future of no size needs no allocation.
+participant!(
+    AsyncDurable,
+    BoxFuture,
+    Box::pin,
+    Box::pin(poll_fn(|_| Poll::Ready(Ok(()))))
+);
+
+impl<D: Driver> Watched for Slot<D> {
+    fn look(self: Arc<Self>) {
+        watchdog::look(self);
     }
 
-    fn commit_single_phase(&self) -> Result<(), CommitError> {
-        block_on(self.0.commit())
+    fn summary(&self) -> Option<Summary> {
+        let (transaction, state) = (self.first.transaction.as_ref()?, self.lock());
+        (self.route.host.is_none() && state.phase != Phase::Ended).then(|| Summary {
+            transaction: transaction.id(),
+            root: transaction.root(),
+            pool: self.pool().resource.clone(),
+            writes: state.history.may_write,
+            mark: state.session.mark,
+            begun: state.history.begun.clone(),
+        })
     }
 
-    fn rollback(&self) -> Result<(), BoxError> {
-        Ok(block_on(self.0.roll_back_at_last())?)
+    fn slow_callee(&self) -> Option<(Mark, Vec<TransactionId>)> {
+        let state = self.lock();
+        let callee = state.callee.as_ref().filter(|_| state.is_watched)?;
+        Some((state.running_mark()?, callee.suspended.clone()))
     }
 
-    fn changes(&self) -> Result<Changes, BoxError> {
-        block_on(self.0.changes())
+    fn find_mark(self: Arc<Self>) {
+        self.runtime.clone().spawn(async move {
+            let Ok(mut lease) = self.try_turn(&self.first, false, None) else {
+                return;
+            };
+            let may_ask = {
+                let state = self.lock();
+                let is_open = state.phase == Phase::Open && state.is_sound();
+                is_open && state.is_settled() && state.history.has_snapshot
+            };
+            if may_ask
+                && let (Err(error), Ok(scope)) = (lease.identify(true).await, self.transaction())
+            {
+                lease.failed(Some(&scope), error);
+            }
+        });
     }
 
-    fn record_decision(&self, decision: &Decision) -> Result<(), BoxError> {
-        block_on(self.0.record_decision(decision))
+    fn give_way(self: Arc<Self>, cause: Error) {
+        self.fail(cause);
+        self.roll_back_in_background();
     }
-
-    fn prepare(&self, branch: &BranchId) -> Result<Vote, BoxError> {
-        block_on(self.0.prepare(branch)).map(|()| Vote::Prepared)
-    }
-
-    fn commit_prepared(&self, _: &BranchId) -> Result<Resolution, BoxError> {
-        Ok(block_on(self.0.resolve(true))?)
-    }
-
-    fn rollback_prepared(&self, _: &BranchId) -> Result<Resolution, BoxError> {
-        Ok(block_on(self.0.resolve(false))?)
-    }
-
-    fn in_doubt(&self) {
-        block_on(self.0.let_go());
-    }
-
-    immediate_methods!();
-}
-
-impl<D: Driver> AsyncDurable for Enlisted<D> {
-    fn flush(&self) -> BoxFuture<'_, Result<(), BoxError>> {
-        Box::pin(async { Ok(self.0.flush().await?) })
-    }
-
-    fn commit_single_phase(&self) -> BoxFuture<'_, Result<(), CommitError>> {
-        Box::pin(self.0.commit())
-    }
-
-    fn rollback(&self) -> BoxFuture<'_, Result<(), BoxError>> {
-        Box::pin(async { Ok(self.0.roll_back_at_last().await?) })
-    }
-
-    fn changes(&self) -> BoxFuture<'_, Result<Changes, BoxError>> {
-        Box::pin(self.0.changes())
-    }
-
-    fn record_decision<'a>(
-        &'a self,
-        decision: &'a Decision,
-    ) -> BoxFuture<'a, Result<(), BoxError>> {
-        Box::pin(self.0.record_decision(decision))
-    }
-
-    fn prepare<'a>(&'a self, branch: &'a BranchId) -> BoxFuture<'a, Result<Vote, BoxError>> {
-        Box::pin(async { self.0.prepare(branch).await.map(|()| Vote::Prepared) })
-    }
-
-    fn commit_prepared<'a>(
-        &'a self,
-        _: &'a BranchId,
-    ) -> BoxFuture<'a, Result<Resolution, BoxError>> {
-        Box::pin(async { Ok(self.0.resolve(true).await?) })
-    }
-
-    fn rollback_prepared<'a>(
-        &'a self,
-        _: &'a BranchId,
-    ) -> BoxFuture<'a, Result<Resolution, BoxError>> {
-        Box::pin(async { Ok(self.0.resolve(false).await?) })
-    }
-
-    fn in_doubt(&self) -> BoxFuture<'_, ()> {
-        Box::pin(self.0.let_go())
-    }
-
-    immediate_methods!();
 }

@@ -1,183 +1,183 @@
-//! Follows one loan statement by statement, for a driver that reports each of them.
+//! Answering a lent connection's hooks, and following its statements where the driver reports them.
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use txn_core::adapter::explain_failure;
 use txn_core::{Error, ErrorKind, Transaction};
 
-use super::failure::record_failure;
-use super::host::{Event, Host};
-use super::state::{BranchState, Witness};
-use crate::connection::{Health, Session};
-use crate::dialect::{Dialect, Effect, Fact, Script};
-use crate::driver::{Amendment, Driver, Monitored, Supervise};
+use crate::dialect::{Effect, Fact};
+use crate::driver::{Action, Amendment, Driver, Sight, Supervisor};
+use crate::slot::{Event, Health, Phase, Slot, Witness};
 use crate::support::{SqlError, error};
+use crate::watchdog::Stop;
 
-pub(crate) struct Supervisor<D: Driver> {
-    pub session: Arc<Session<D>>,
-    pub host: Option<Arc<dyn Host<D>>>,
-    pub within: Option<(Arc<BranchState>, Transaction)>,
-    pub seen: Mutex<Seen>,
-}
-
-#[derive(Default)]
-pub(crate) struct Seen {
-    running: Script,
-    amendment: Amendment,
-    /// How many savepoints of its own the borrower has.
-    savepoints: i32,
-    /// The borrower has begun a transaction, and has not been seen to end it.
-    has_begun: bool,
-    /// Some statement may have left the session in a state that its text does not show.
-    is_obscure: bool,
-}
-
-impl<D: Driver> Supervisor<D> {
-    fn dialect(&self) -> Dialect {
-        self.session.pool.dialect
-    }
-
-    fn check_caller(&self) -> Result<(), Error> {
-        match &self.within {
-            // Whatever it sent now would be undone with that scope.
-            Some((state, _)) if state.lock().savepoints.rollback_is_queued() => {
-                let message = "this connection was taken in a `nested` scope that has ended; drop \
-                               the guard inside the scope";
-                Err(state.fail(error::misuse(message)))
-            }
-            Some((state, _)) => state.check_caller(),
-            None if Transaction::current().is_none() => Ok(()),
-            None => Err(error::taken_too_early()),
+impl<D: Driver> Slot<D> {
+    /// Checks that the calling code may send statements here, and gives their scope.
+    pub(super) fn check_caller(&self) -> Result<Option<Transaction>, Error> {
+        let state = self.lock();
+        let (scope, serves_caller) = (state.transaction.clone(), state.serves_caller());
+        let is_autocommitted = scope.is_none() || state.is_for_a_guard;
+        // Whatever it sent now would be undone with that scope.
+        let is_late = state.savepoints.rollback_is_queued() && state.sight() == Sight::Statements;
+        let is_sound = state.is_sound();
+        drop(state);
+        if is_late {
+            return Err(self.fail(error::outlived_nested()));
+        } else if !is_sound {
+            self.check()?;
+        }
+        match serves_caller {
+            true => scope.map(|it| it.check().map(|()| it)).transpose(),
+            false if is_autocommitted => Err(error::taken_too_early()),
+            false => Err(error::suspended_here()),
         }
     }
 
     /// For a statement that should have been refused, and is on its way.
-    fn condemn(&self, refusal: Error) {
-        let current = Transaction::current();
-        match &self.within {
+    fn condemn(self: &Arc<Self>, refusal: Error) {
+        let (current, serves_caller) = (Transaction::current(), self.lock().serves_caller());
+        match &self.first.transaction {
             // SQLite's commit hook still stops a write.
             None if self.dialect().is_server() => {
-                current.inspect(|current| current.abort(error::autocommitted()));
+                drop(current.inspect(|it| it.abort(error::autocommitted())))
             }
-            None => drop(current.inspect(|current| current.abort(refusal))),
-            Some((state, _)) if !state.serves_caller() => {
-                state.fail(refusal.clone());
-                current.inspect(|current| current.abort(refusal));
-            }
-            Some(_) if refusal.kind() == ErrorKind::TimedOut => self.session.stop(),
-            Some((state, _)) => drop(state.fail(refusal)),
+            _ if !serves_caller => drop(current.inspect(|it| it.abort(refusal.clone()))),
+            _ if refusal.kind() == ErrorKind::TimedOut => return self.stop(Stop::Statement),
+            _ => {}
         }
-    }
-
-    /// The borrower never asked for the amendment, and so saw only that its statement was stopped.
-    fn explain_amendment(&self) {
-        if let Amendment::Replace(reason) = self.take_amendment() {
-            explain_failure(reason);
-        }
+        self.fail(refusal);
     }
 }
 
-impl<D: Driver> Supervise for Supervisor<D> {
-    fn admit(&self, sql: &str) -> Result<(), Error> {
-        self.check_caller()?;
-        let script = self.dialect().read(sql);
-        match (&self.within, &self.host) {
-            // Doomed, or a body that ignores a refused `ROLLBACK` would commit.
-            (Some((state, _)), _) if script.controls_whole => {
-                Err(state.fail(error::own_transaction_control()))
+impl<D: Driver> Supervisor for Slot<D> {
+    fn allows(&self, action: Action) -> Result<(), Error> {
+        let state = self.lock();
+        let (is_ending, ban) = (
+            state.own_sql.as_ref().map(|it| it.is_ending),
+            state.write_ban.clone(),
+        );
+        let has_begun = state.phase != Phase::Idle;
+        drop(state);
+        match (action, is_ending) {
+            // Our other SQL may be in line behind a statement that a guard has left.
+            (_, Some(is_ending)) if is_ending || action != Action::Commit || !has_begun => Ok(()),
+            (Action::Control | Action::Commit, _) if has_begun => {
+                self.check()?;
+                Err(self.fail(error::own_transaction_control()))
             }
-            (Some((state, own)), _) if state.lock().is_ended_by(script) => {
-                Err(error::refuse_ending(own))
-            }
-            (None, Some(host)) => host.admit(script),
-            _ => Ok(()),
+            (Action::Control, _) => Ok(()),
+            _ => match (
+                self.check_caller()?,
+                ban.filter(|_| action == Action::Write),
+            ) {
+                (scope, Some(ban)) => {
+                    Err(ban).inspect_err(|ban| drop(scope.inspect(|it| it.abort(ban.clone()))))
+                }
+                _ => Ok(()),
+            },
         }
     }
 
-    fn started(&self, sql: &str) {
-        self.explain_amendment();
-        let dialect = self.dialect();
-        let script = dialect.read(sql);
+    fn rolled_back(&self) {
+        let mut state = self.lock();
+        state.is_rolled_back |= state.phase == Phase::Open;
+        // Otherwise the statement's own error is about to arrive, and makes a better cause.
+        if state.loan.is_latest && state.sight() == Sight::Hooks {
+            drop(state);
+            let _doomed_if_news = self.check();
+        }
+    }
+
+    fn started(self: Arc<Self>, sql: &dyn Fn() -> String) {
+        let (dialect, mut state) = (self.dialect(), self.lock());
+        if state.own_sql.is_some() {
+            return;
+        }
+        let admitted = state.loan.admitted.take();
+        let script = admitted.unwrap_or_else(|| dialect.read(&sql()));
         let is_savepoint = script.controls_transaction && !script.controls_whole;
         let does_work = !is_savepoint || script.has_several;
-        if let Some(host) = self.host.as_ref().filter(|_| does_work) {
-            host.note(Event::Sent(sql));
+        let (is_unsure, is_within) = (state.is_unsure_of(script), state.transaction.is_some());
+        state.history.has_written |= does_work && !script.is_query;
+        state.history.has_snapshot |= !script.precedes_snapshot;
+        state.history.has_run_scripts |= is_unsure;
+        if is_unsure && state.marker.is_none() && state.witness == Witness::Present {
+            state.witness = Witness::Needed;
         }
-        if let Some((state, _)) = &self.within {
-            let mut it = state.lock();
-            it.history.has_written |= does_work && !script.is_query;
-            it.history.has_snapshot |= !script.precedes_snapshot;
-            it.history.has_run_scripts |= it.is_unsure_of(script);
-            let is_unannounced = it.is_unsure_of(script) && it.unchecked.script.is_none();
-            if is_unannounced && it.unchecked.witness == Witness::Present {
-                it.unchecked.witness = Witness::Needed;
-            }
-            let is_ending = script.controls_whole || it.is_ended_by(script);
-            // The others do not let it commit.
-            let is_obeyed = dialect.rules().errors_abort() || it.lacks_xa;
-            drop(it);
-            if is_ending {
-                state.fail(match is_obeyed {
-                    true => error::breach(),
-                    false => error::own_transaction_control(),
-                });
-            }
-        }
-        if let Err(refusal) = self.check_caller() {
-            self.condemn(refusal);
-        }
-        let is_plain = script.only_begins || script.only_ends || is_savepoint;
-        let mut seen = self.seen.lock();
-        seen.running = script;
+        let is_ending = script.controls_whole || state.is_ended_by(script);
+        // The others do not let it commit.
+        let is_obeyed = dialect.quirks().errors_abort || state.lacks_xa;
+
+        let seen = &mut state.loan;
+        seen.running = Some(script);
         seen.savepoints += script.savepoints.max(0);
         // In a transaction, only MySQL's `SET autocommit` could outlast the end.
-        if self.within.is_none() || dialect.rules().has_xa() {
-            seen.has_begun |= script.only_begins && self.within.is_none();
+        if !is_within || dialect.quirks().has_xa {
+            let is_plain = script.only_begins || script.only_ends || is_savepoint;
+            seen.has_begun |= script.only_begins && !is_within;
             seen.is_obscure |= script.has_several
                 || script.is_unsure && !script.only_begins
                 || script.controls_transaction && !is_plain;
         }
+        let unasked_for = std::mem::take(&mut seen.amendment);
+        drop(state);
+
+        // The borrower saw only that its last statement was stopped.
+        if let Amendment::Replace(reason) = unasked_for {
+            explain_failure(reason);
+        }
+        if does_work {
+            let _failed_the_test = self.tell_host(Event::Sent(sql));
+        }
+        if is_ending {
+            self.fail(if is_obeyed {
+                error::breach()
+            } else {
+                error::own_transaction_control()
+            });
+        }
+        if admitted.is_none()
+            && let Err(refusal) = self.check_caller()
+        {
+            self.condemn(refusal);
+        }
     }
 
-    fn finished(&self, failure: Option<&SqlError>) -> bool {
-        let mut seen = self.seen.lock();
-        let (script, recoverable) = (std::mem::take(&mut seen.running), seen.savepoints > 0);
-        let Some(failure) = failure else {
-            seen.savepoints = (seen.savepoints + script.savepoints.min(0)).max(0);
-            seen.has_begun &= !script.only_ends;
-            drop(seen);
-            if let Some((state, _)) = &self.within {
-                if script.rolls_back_to {
-                    let mut it = state.lock();
-                    it.unchecked.loan = None;
-                    it.limits.forget_time();
-                }
-                // Dooms at once if the statement has rolled SQLite's transaction back.
-                let _ = state.check();
-            }
-            return true;
-        };
-        drop(seen);
-        if self.dialect().effect(failure) == Effect::Connection {
-            self.session.degrade(Health::Lost);
+    fn finished(&self, failure: Option<&SqlError>) {
+        let (dialect, mut state) = (self.dialect(), self.lock());
+        if state.own_sql.is_some() {
+            return;
         }
-        let within = (self.within.as_ref()).map(|(state, transaction)| (&**state, transaction));
-        let host = self.host.as_deref();
-        let amendment = record_failure(failure, recoverable, &self.session, host, within);
-        self.seen.lock().amendment = amendment;
-        self.dialect().rules().errors_abort() && self.dialect().says(failure, Fact::Aftermath)
+        let script = state.loan.running.take().unwrap_or_default();
+        let Some(failure) = failure else {
+            state.loan.savepoints = (state.loan.savepoints + script.savepoints.min(0)).max(0);
+            state.loan.has_begun &= !script.only_ends;
+            state.loan.has_succeeded = true;
+            if script.rolls_back_to {
+                state.suspect = None;
+                state.limits.forget_time();
+            }
+            if state.is_rolled_back {
+                drop(state);
+                let _doomed_at_once = self.check();
+            }
+            return;
+        };
+        if dialect.effect(failure) == Effect::Connection {
+            state.degrade(Health::Lost);
+        }
+        state.loan.has_succeeded |=
+            dialect.quirks().errors_abort && dialect.says(failure, Fact::Aftermath);
+        let (scope, recoverable) = (state.transaction.clone(), state.loan.savepoints > 0);
+        drop(state);
+        let amendment = self.record_failure(scope.as_ref(), failure, recoverable);
+        self.lock().loan.amendment = amendment;
     }
 
     fn take_amendment(&self) -> Amendment {
-        std::mem::take(&mut self.seen.lock().amendment)
-    }
-
-    fn end(&self) {
-        self.explain_amendment();
-        let seen = self.seen.lock();
-        if seen.has_begun || seen.is_obscure {
-            self.session.degrade(Health::MaybeOpen);
-        }
+        let seen = &mut self.lock().loan;
+        // The driver can refuse a statement without reporting its start.
+        seen.admitted = None;
+        std::mem::take(&mut seen.amendment)
     }
 }

@@ -9,11 +9,8 @@ use txn_core::testing::Sandbox;
 use txn_core::{Error, ErrorKind, Mode, Scope, Transaction};
 
 use super::Database;
-use crate::branch::Lease;
-use crate::connection::Caller;
 use crate::dialect::{Dialect, Effect, Row};
-use crate::driver::Driver;
-use crate::support::{Output, error};
+use crate::driver::{Driver, Sight};
 
 /// An adapter's handle. Libraries that work on every adapter, such as the outbox, take one.
 #[diagnostic::on_unimplemented(
@@ -134,13 +131,13 @@ impl<D: Driver> Erased for Database<D> {
     }
 
     fn sandbox(&self) -> Option<Sandbox> {
-        self.adopt(Caller::current()).sandbox
+        self.request(None).sandbox
     }
 
     fn plain(&self) -> AnyDatabase {
-        let plain = self.clone().with(|it| {
-            it.hooks.clear();
-            (it.route.strict, it.route.replica) = (false, None);
+        let plain = self.changed(|it| {
+            (it.hooks, it.is_strict) = (Vec::new(), false);
+            Arc::make_mut(&mut it.route).replica = None;
         });
         plain.any_database()
     }
@@ -152,11 +149,11 @@ impl<D: Driver> Erased for Database<D> {
 
     fn reserve(&self) -> BoxFuture<'_, Result<(), Error>> {
         Box::pin(async {
-            let (pool, caller) = (self.primary(), self.adopt(Caller::current()));
+            let (pool, caller) = (self.primary(), self.request(None));
             let lacks_xa = self.is_without_xa() || pool.lacks_xa.load(Ordering::Relaxed);
             if (lacks_xa || !pool.dialect.is_server()) && pool.resource.is_coordinated() {
-                let branch = self.branch(&Transaction::require()?, &caller).await;
-                branch.map_err(|it| self.neutral(it))?;
+                let slot = self.slot(&Transaction::require()?, &caller).await;
+                slot.map_err(|it| self.neutral(it))?;
             }
             Ok(())
         })
@@ -165,11 +162,13 @@ impl<D: Driver> Erased for Database<D> {
     fn run(&self, sql: String) -> BoxFuture<'_, Rows> {
         Box::pin(async move {
             if !D::BLOCKING {
-                return self.run_as_job(sql).await.map_err(|it| self.neutral(it));
+                let rows = (self.statement(None, &sql))
+                    .run(|connection| Box::pin(async move { D::run(connection, &sql).await }));
+                return rows.await.map_err(|it| self.neutral(it));
             }
             let lent = async { self.run_on_loan(&sql).await.map_err(|it| self.neutral(it)) };
             // The transaction that hooks give a lone loan has no way to return its commit's error.
-            let is_hooked = !self.0.hooks.is_empty() && !self.0.route.strict;
+            let is_hooked = !self.0.hooks.is_empty() && !self.0.is_strict;
             match is_hooked && Transaction::current().is_none() {
                 true => Scope::default().run_async(lent).await,
                 false => lent.await,
@@ -179,36 +178,26 @@ impl<D: Driver> Erased for Database<D> {
 
     fn run_aside(&self, sql: String) -> BoxFuture<'_, Rows> {
         Box::pin(async move {
-            let driver = self.driver();
-            let mut connection = (driver.connect_aside().await).map_err(|it| self.neutral(it))?;
-            let rows = driver.run(&mut connection, &sql).await;
-            driver.discard(connection);
+            let connection = self.driver().connect_aside().await;
+            let mut connection = connection.map_err(|it| self.neutral(it))?;
+            let rows = D::run(&mut connection, &sql).await;
+            D::discard(connection);
             rows.map_err(|it| self.neutral(it))
         })
     }
 }
 
 impl<D: Driver> Database<D> {
-    async fn run_as_job(&self, sql: String) -> Result<Vec<Row>, D::Error> {
-        let sql: Arc<str> = sql.into();
-        let text = Arc::clone(&sql);
-        let send = |mut lease: Lease<D>, output: Output<_>| async move {
-            let pool = Arc::clone(&lease.turn.session.pool);
-            let rows = pool.driver.run(lease.connection_mut(), &text).await;
-            output.put(lease.finish(rows));
-        };
-        let rows = self.statement(Caller::current(), &sql, send).next().await;
-        rows.unwrap_or_else(|| Err(D::wrap(error::connection_lost())))
-    }
-
     /// As the adapter's guard would, so that it works beside one where the driver allows that.
     async fn run_on_loan(&self, sql: &str) -> Result<Vec<Row>, D::Error> {
         let mut lease = self.lend_blocking()?;
-        let monitor = D::monitor(lease.connection()).filter(|it| it.sees_statements());
+        let monitor = D::monitor(lease.connection())
+            .filter(|it| it.sight == Sight::Statements)
+            .cloned();
         if monitor.is_some() {
-            lease.announce(sql)?;
+            lease.admit(sql)?;
         }
-        let rows = self.driver().run(lease.connection_mut(), sql).await;
+        let rows = D::run(lease.connection_mut(), sql).await;
         rows.map_err(|error| match monitor {
             Some(monitor) => monitor.amend::<D>(error),
             None => error,
@@ -219,11 +208,7 @@ impl<D: Driver> Database<D> {
         if let Some(ours) = Error::find(&error) {
             return ours.clone();
         }
-        let kind = match self
-            .primary()
-            .dialect
-            .effect(&self.driver().describe(&error))
-        {
+        let kind = match self.primary().dialect.effect(&D::describe(&error)) {
             Effect::Conflict => ErrorKind::Conflict,
             _ => ErrorKind::Resource,
         };

@@ -2,35 +2,50 @@
 
 mod any;
 mod on_begin;
-mod route;
-mod work;
+mod statement;
 
 use std::any::{Any, TypeId};
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use txn_core::participant::BoxFuture;
 use txn_core::testing::Sandbox;
-use txn_core::{Error, Transaction};
+use txn_core::{Error, Isolation, Transaction};
 
 pub use self::any::{AnyDatabase, Handle};
-use self::route::Route;
-use crate::branch::Branch;
-use crate::connection::{Affinity, Caller, Pool};
+pub use self::statement::Statement;
+use crate::branch::enlist;
 use crate::driver::Driver;
-use crate::sandbox::stand_in;
+use crate::pool::Pool;
+use crate::sandbox;
+use crate::slot::{Affinity, Lease, Request, Route, Slot};
+use crate::support::{boxed, error};
 
 /// One database, reached through one pool. Clones are cheap, and are the same resource.
+#[derive_where::derive_where(Clone)]
 pub struct Database<D: Driver>(Arc<Settings<D>>);
 
+#[derive_where::derive_where(Clone)]
 struct Settings<D: Driver> {
-    route: Route<D>,
+    route: Arc<Route<D>>,
+    is_strict: bool,
     stream_limit: usize,
     hooks: Vec<Arc<Hook<D>>>,
-    /// Set by [`Database::sandboxed`].
-    sandbox: Option<Sandbox>,
-    is_unsandboxed: bool,
+    /// The sandbox that it is tied to, or `Some(None)` if it stays out of all.
+    sandbox: Option<Option<Sandbox>>,
+}
+
+/// A change to a handle. The methods of the same names on each adapter's `Db` explain them.
+#[allow(missing_docs)]
+#[derive(Clone, Copy, Debug)]
+pub enum Setting {
+    Strict,
+    WithoutXa,
+    StreamLimit(usize),
+    Sandboxed,
+    Unsandboxed,
 }
 
 struct Hook<D: Driver> {
@@ -69,83 +84,58 @@ impl<D: Driver> Database<D> {
     fn on(primary: Arc<Pool<D>>) -> Database<D> {
         Sandbox::current().inspect(|it| primary.sandboxes.add(it));
         Database(Arc::new(Settings {
-            route: Route {
-                primary,
-                replica: None,
-                host: None,
-                strict: false,
-                without_xa: false,
-            },
+            route: Arc::new(Route::to(&primary)),
+            is_strict: false,
             stream_limit: DEFAULT_STREAM_LIMIT,
             hooks: Vec::new(),
             sandbox: None,
-            is_unsandboxed: false,
         }))
     }
 
-    fn with(self, change: impl FnOnce(&mut Settings<D>)) -> Database<D> {
-        let mut settings = Settings {
-            route: self.0.route.clone(),
-            hooks: self.0.hooks.clone(),
-            sandbox: self.0.sandbox.clone(),
-            ..*self.0
-        };
+    fn changed(&self, change: impl FnOnce(&mut Settings<D>)) -> Database<D> {
+        let mut settings = Settings::clone(&self.0);
         change(&mut settings);
         Database(Arc::new(settings))
     }
 
-    /// Refuses work outside a transaction, instead of autocommitting it.
+    /// The same database with one more setting.
+    ///
+    /// # Panics
+    ///
+    /// For [`Setting::Sandboxed`] outside a sandbox.
     #[must_use]
-    pub fn strict(self) -> Database<D> {
-        self.with(|it| it.route.strict = true)
-    }
-
-    /// On MySQL, never uses XA, and so never prepares. Other databases are not affected.
-    #[must_use]
-    pub fn without_xa(self) -> Database<D> {
-        self.with(|it| it.route.without_xa = it.route.primary.dialect.rules().has_xa())
-    }
-
-    /// Sets how many bytes of a statement's results may wait in memory.
-    #[must_use]
-    pub fn with_stream_limit(self, stream_limit: usize) -> Database<D> {
-        self.with(|it| it.stream_limit = stream_limit)
+    #[track_caller]
+    pub fn with(&self, setting: Setting) -> Database<D> {
+        let sandbox = Sandbox::current().or_else(|| self.0.sandbox.clone()?);
+        assert!(
+            sandbox.is_some() || !matches!(setting, Setting::Sandboxed),
+            "`sandboxed` was called outside a sandbox; call it in the body of a `#[txn_core::test]`"
+        );
+        self.changed(|it| match setting {
+            Setting::Strict => it.is_strict = true,
+            Setting::WithoutXa => {
+                Arc::make_mut(&mut it.route).without_xa = self.primary().dialect.quirks().has_xa;
+            }
+            Setting::StreamLimit(bytes) => it.stream_limit = bytes,
+            Setting::Sandboxed => it.sandbox = Some(sandbox),
+            Setting::Unsandboxed => it.sandbox = Some(None),
+        })
     }
 
     /// Sends `read_only` transactions to `replica`.
     #[must_use]
-    pub fn with_replica(self, replica: Database<D>) -> Database<D> {
-        self.with(|it| it.route.replica = Some(Arc::clone(replica.primary())))
-            .with_hooks_of(&replica)
-    }
-
-    /// Puts all of this handle's work in the calling test's sandbox, on any thread or runtime.
-    ///
-    /// # Panics
-    ///
-    /// Outside a sandbox.
-    #[must_use]
-    #[track_caller]
-    pub fn sandboxed(self) -> Database<D> {
-        let sandbox = Sandbox::current().or_else(|| self.0.sandbox.clone());
-        assert!(
-            sandbox.is_some(),
-            "`sandboxed` was called outside a sandbox; call it in the body of a `#[txn_core::test]`"
-        );
-        self.with(|it| (it.sandbox, it.is_unsandboxed) = (sandbox, false))
-    }
-
-    /// Keeps all of this handle's work out of every sandbox, so that it really commits.
-    #[must_use]
-    pub fn unsandboxed(self) -> Database<D> {
-        self.with(|it| (it.sandbox, it.is_unsandboxed) = (None, true))
+    pub fn with_replica(&self, replica: &Database<D>) -> Database<D> {
+        self.changed(|it| {
+            Arc::make_mut(&mut it.route).replica = Some(Arc::clone(replica.primary()));
+            it.hooks.extend(self.hooks_for_readers(replica));
+        })
     }
 
     /// Whether the calling code may use the pool directly, as it would without this handle.
     pub fn is_bypassable(&self) -> bool {
-        let caller = self.adopt(Caller::current());
-        let is_plain = !self.0.route.strict && self.0.hooks.is_empty() && caller.is_unscoped();
-        is_plain && matches!(self.sandbox_of(&caller), Ok(None))
+        let request = self.request(None);
+        let is_plain = !self.0.is_strict && self.0.hooks.is_empty() && request.is_unscoped();
+        is_plain && matches!(self.sandbox_of(&request), Ok(None))
     }
 
     /// The driver of the primary.
@@ -161,87 +151,104 @@ impl<D: Driver> Database<D> {
         self.0.route.without_xa
     }
 
-    /// Gives `transaction` a branch here, which takes no connection until it is used.
-    pub(crate) fn enlist(&self, transaction: &Transaction) -> Result<(), Error> {
-        self.0
-            .route
-            .branch(transaction, &Caller::current())
-            .map(drop)
+    /// Gives the current transaction a slot here, which takes no connection until it is used.
+    pub(crate) fn enlist(&self) -> Result<(), Error> {
+        slot_on(&self.0.route, &Transaction::require()?, &Request::new(None)).map(drop)
     }
 
     /// Has the current transaction use the connection that `affinity` keeps, whoever sends its first
     /// statement. It does nothing if the transaction has a connection here already.
     pub fn enlist_with(&self, affinity: &Affinity) -> Result<(), Error> {
-        let caller = self.adopt(Caller::current().with_affinity(Some(affinity.clone())));
-        match (&caller.transaction, self.sandbox_of(&caller)?) {
-            (Some(transaction), None) if !affinity.is_empty() => {
-                self.0.route.branch(transaction, &caller).map(drop)
-            }
+        let mut request = self.request(None);
+        request.affinity = Some(affinity.clone());
+        let is_kept = affinity.0.lock().is_some();
+        match (&request.transaction, self.sandbox_of(&request)?) {
+            (Some(it), None) if is_kept => slot_on(&self.0.route, it, &request).map(drop),
             _ => Ok(()),
         }
     }
 
     /// Puts the caller in the sandbox that the handle is tied to, or in none if the handle says so.
-    fn adopt(&self, mut caller: Caller) -> Caller {
-        if self.0.sandbox.is_some() || self.0.is_unsandboxed {
-            caller.sandbox.clone_from(&self.0.sandbox);
-        }
-        caller
+    fn request(&self, made_in: Option<Transaction>) -> Request {
+        let mut request = Request::new(made_in);
+        (self.0.sandbox.iter()).for_each(|it| request.sandbox.clone_from(it));
+        request
     }
 
     /// Fails for work outside any sandbox, on a pool that serves only those.
-    fn sandbox_of<'a>(&self, caller: &'a Caller) -> Result<Option<&'a Sandbox>, Error> {
+    fn sandbox_of<'a>(&self, request: &'a Request) -> Result<Option<&'a Sandbox>, Error> {
         let pool = self.primary();
-        match &caller.sandbox {
+        match &request.sandbox {
             Some(sandbox) => pool.sandboxes.add(sandbox),
-            None if self.0.is_unsandboxed => {}
+            None if self.0.sandbox.is_some() => {}
             None => pool.sandboxes.check_none(&pool.resource)?,
         }
-        Ok(caller.sandbox.as_ref())
+        Ok(request.sandbox.as_ref())
     }
 
-    /// Enlists one if the transaction has none here.
-    async fn branch(
-        &self,
-        transaction: &Transaction,
-        caller: &Caller,
-    ) -> Result<Arc<Branch<D>>, D::Error> {
-        let branch = match self.sandbox_of(caller).map_err(D::wrap)? {
-            Some(sandbox) => self.route_in(sandbox).await?.branch(transaction, caller),
-            None => self.0.route.branch(transaction, caller),
-        };
-        branch.map_err(D::wrap)
-    }
-
-    async fn route_in(&self, sandbox: &Sandbox) -> Result<Route<D>, D::Error> {
-        let route = &self.0.route;
-        let (primary, host) = stand_in(sandbox, &route.primary, route.without_xa).await?;
-        let replica = None;
-        Ok(Route {
-            primary,
-            replica,
-            host,
-            ..*route
+    async fn route(&self, request: &Request) -> Result<Cow<'_, Arc<Route<D>>>, D::Error> {
+        Ok(match self.sandbox_of(request).map_err(D::wrap)? {
+            Some(it) => Cow::Owned(Arc::new(boxed(|| sandbox::wrap(it, &self.0.route)).await?)),
+            None => Cow::Borrowed(&self.0.route),
         })
+    }
+
+    /// Enlists one if `scope`'s transaction has none here.
+    async fn slot(&self, scope: &Transaction, request: &Request) -> Result<Arc<Slot<D>>, D::Error> {
+        slot_on(&*self.route(request).await?, scope, request).map_err(D::wrap)
+    }
+
+    /// The connection, ready for the request's work, and how many share it.
+    async fn lease(&self, request: &Request) -> Result<(Lease<D>, usize), D::Error> {
+        let (route, script) = (self.route(request).await?, request.script);
+        let refusal = match &request.transaction {
+            Some(scope) if !script.controls_transaction => {
+                let slot = slot_on(&route, scope, request).map_err(D::wrap)?;
+                return slot.lease(scope, request).await;
+            }
+            // Doomed, or a body that ignores a refused `ROLLBACK` would commit.
+            Some(scope) => {
+                scope.abort(error::own_transaction_control());
+                error::own_transaction_control()
+            }
+            None if self.0.is_strict => error::strict(&self.primary().resource),
+            None if script.only_begins => error::own_transaction_control(),
+            None => return Ok((boxed(|| Slot::lease_outside(&route, request)).await?, 1)),
+        };
+        Err(D::wrap(refusal))
     }
 }
 
-impl<D: Driver> Clone for Database<D> {
-    fn clone(&self) -> Database<D> {
-        Database(Arc::clone(&self.0))
+fn slot_on<D: Driver>(
+    route: &Arc<Route<D>>,
+    scope: &Transaction,
+    request: &Request,
+) -> Result<Arc<Slot<D>>, Error> {
+    let make = || {
+        let mut slot = Slot::new(Arc::clone(route), request.origin());
+        // One that asks by name for a level that the replica lacks stays on the primary.
+        let insists = scope.isolation_is_explicit() && scope.isolation() == Isolation::Serializable;
+        *slot.is_on_replica.get_mut() = route.replica.as_ref().is_some_and(|it| {
+            let suits = !insists || it.dialect.quirks().replicas_are_serializable;
+            scope.is_read_only() && !it.is_known_to_be_down() && suits
+        });
+        slot.claim_kept(request);
+        Ok(slot)
+    };
+    let slot = enlist(scope, &route.primary.resource, make, Arc::clone)?;
+    match slot.first.sandbox.is_some() == request.sandbox.is_some() {
+        true => Ok(slot),
+        false => Err(error::partly_sandboxed()),
     }
 }
 
 impl<D: Driver> std::fmt::Debug for Database<D> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let route = &self.0.route;
+        let replica = self.0.route.replica.as_ref().map(|pool| &pool.resource);
         f.debug_struct("Database")
-            .field("resource", &route.primary.resource)
-            .field(
-                "replica",
-                &route.replica.as_ref().map(|pool| &pool.resource),
-            )
-            .field("strict", &route.strict)
+            .field("resource", &self.primary().resource)
+            .field("replica", &replica)
+            .field("strict", &self.0.is_strict)
             .finish()
     }
 }

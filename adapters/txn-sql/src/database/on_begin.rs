@@ -10,9 +10,8 @@ use txn_core::adapter::provide_async;
 use txn_core::{Error, ErrorKind, Isolation, OpenTransaction, Scope, Transaction};
 
 use super::{Database, Hook};
-use crate::branch::InsideHooks;
-use crate::connection::{Caller, Purpose};
 use crate::driver::Driver;
+use crate::slot::{InsideHooks, Request};
 use crate::support::{as_cause, error, unique_number};
 
 impl<D: Driver> Database<D> {
@@ -20,7 +19,10 @@ impl<D: Driver> Database<D> {
     /// and again after a handle with other hooks was used.
     /// It is given the handle without this hook and later ones. A blocking driver's may block.
     #[must_use]
-    pub fn on_begin<F>(self, hook: impl Fn(Database<D>) -> F + Send + Sync + 'static) -> Database<D>
+    pub fn on_begin<F>(
+        &self,
+        hook: impl Fn(Database<D>) -> F + Send + Sync + 'static,
+    ) -> Database<D>
     where
         F: Future<Output = Result<(), D::Error>> + Send + 'static,
     {
@@ -28,11 +30,11 @@ impl<D: Driver> Database<D> {
             id: unique_number(),
             call: Box::new(move |database| Box::pin(hook(database))),
         };
-        self.with(|it| it.hooks.push(Arc::new(hook)))
+        self.changed(|it| it.hooks.push(Arc::new(hook)))
     }
 
-    /// Takes over the hooks that only `replica` has, for `read_only` transactions.
-    pub(super) fn with_hooks_of(self, replica: &Database<D>) -> Database<D> {
+    /// The hooks that only `replica` has, for `read_only` transactions.
+    pub(super) fn hooks_for_readers(&self, replica: &Database<D>) -> Vec<Arc<Hook<D>>> {
         let is_new = |it: &&Arc<Hook<D>>| self.0.hooks.iter().all(|own| own.id != it.id);
         let for_readers = |hook: &Arc<Hook<D>>| {
             let (id, hook) = (hook.id, Arc::clone(hook));
@@ -45,29 +47,27 @@ impl<D: Driver> Database<D> {
                 call: Box::new(call),
             })
         };
-        let hooks = Vec::from_iter(replica.0.hooks.iter().filter(is_new).map(for_readers));
-        self.with(|it| it.hooks.extend(hooks))
+        Vec::from_iter(replica.0.hooks.iter().filter(is_new).map(for_readers))
     }
 
     /// Runs the hooks that are due. Gives a caller that has no transaction one of its own.
     pub(super) async fn apply_hooks(
         &self,
-        caller: &mut Caller,
-        purpose: Purpose,
+        caller: &mut Request,
     ) -> Result<Option<OpenTransaction>, D::Error> {
         if let Some(transaction) = &caller.transaction {
             caller.hook_claim = self.run_hooks(transaction, caller).await?;
             return Ok(None);
         }
-        if self.0.route.strict {
+        if self.0.is_strict {
             return Err(D::wrap(error::strict(&self.primary().resource)));
         }
         // As an autocommitted statement would have.
         let scope = Scope::default().isolation(Isolation::Unspecified);
-        let own = match purpose {
+        let own = match caller.script.is_loan {
             _ if D::BLOCKING => scope.open(),
-            Purpose::Statement(_) => scope.open_async(),
-            Purpose::Loan => Err(error::hooked_loan()),
+            false => scope.open_async(),
+            true => Err(error::hooked_loan()),
         };
         let own = own.map_err(D::wrap)?;
         let transaction = caller.transaction.insert(own.transaction()).clone();
@@ -83,14 +83,18 @@ impl<D: Driver> Database<D> {
     async fn run_hooks(
         &self,
         transaction: &Transaction,
-        caller: &Caller,
+        caller: &Request,
     ) -> Result<Option<Arc<()>>, D::Error> {
-        let (branch, inside) = (
-            self.branch(transaction, caller).await?,
+        let (slot, inside) = (
+            self.slot(transaction, caller).await?,
             InsideHooks::current(),
         );
         let ids = Vec::from_iter(self.0.hooks.iter().map(|it| it.id));
-        let claim = branch.claim_hooks(&ids, &inside).map_err(D::wrap)?;
+        let claim = slot
+            .lock()
+            .savepoints
+            .claim_hooks(&ids, &inside, transaction.id());
+        let claim = claim.map_err(D::wrap)?;
         for (place, hook) in self.0.hooks.iter().enumerate() {
             // The hook has reached this handle by some other way than its argument.
             if inside.0.contains(&(hook.id, transaction.id())) {
@@ -101,7 +105,8 @@ impl<D: Driver> Database<D> {
                 let own_error = Arc::clone(own_error.insert(Arc::default()));
                 self.call_hook(place, transaction, inside.clone(), own_error)
             };
-            let Some(mut run) = branch.hook_run(hook.id).join(start) else {
+            let run = slot.lock().savepoints.hook_run(hook.id);
+            let Some(mut run) = run.join(start) else {
                 continue;
             };
             // Whoever needs the hook drives it, so a stalled statement cannot hold up another.
@@ -125,14 +130,14 @@ impl<D: Driver> Database<D> {
         own_error: Arc<Mutex<Option<D::Error>>>,
     ) -> impl Future<Output = Result<(), Error>> + Send + use<D> {
         let (hook, transaction) = (Arc::clone(&self.0.hooks[place]), transaction.clone());
-        let database = self.clone().with(|it| it.hooks.truncate(place));
+        let database = self.changed(|it| it.hooks.truncate(place));
         inside.0.push((hook.id, transaction.id()));
         provide_async(inside, async move {
-            let Err(error) = (hook.call)(database.clone()).await else {
+            let Err(error) = (hook.call)(database).await else {
                 return Ok(());
             };
             let cause = Error::find(&error).cloned().unwrap_or_else(|| {
-                let cause = as_cause(database.driver().describe(&error));
+                let cause = as_cause(D::describe(&error));
                 Error::with_cause(ErrorKind::Aborted, "an `on_begin` hook failed", cause)
             });
             transaction.abort(cause.clone());

@@ -15,10 +15,10 @@ use txn_core::two_phase::Resolution;
 pub(crate) use self::decisions::{Layout, marker_id};
 pub use self::kind::{Dialect, Row};
 pub(crate) use self::mysql::{is_primary, read_lone_xid};
-use self::rules::Rules;
 pub(crate) use self::rules::{
-    Begin, Effect, Extra, Fact, Identity, Mark, SandboxRules, ServerRules, Signal, TimeLimit,
+    Begin, Effect, Extra, Fact, Mark, Role, SandboxRules, ServerRules, Signal, TimeLimit,
 };
+use self::rules::{Quirks, Rules};
 pub(crate) use self::script::{Script, TableUse};
 pub(crate) use self::sqlite::query_only;
 use crate::support::{Origin, SqlError};
@@ -56,6 +56,10 @@ impl Dialect {
         }
     }
 
+    pub(crate) fn quirks(self) -> &'static Quirks {
+        self.rules().quirks()
+    }
+
     pub(crate) fn server(self) -> Option<&'static dyn ServerRules> {
         match self {
             Dialect::Postgres => Some(&postgres::Postgres),
@@ -72,8 +76,8 @@ impl Dialect {
         match &error.origin {
             Origin::Database { code, .. } => self.rules().effect(code, error),
             Origin::Connection => Effect::Connection,
-            Origin::Client if self.rules().errors_abort() => Effect::Unknown,
-            Origin::Client => Effect::None,
+            Origin::Client if self.quirks().errors_abort => Effect::Unknown,
+            Origin::Client | Origin::Unsent => Effect::None,
         }
     }
 

@@ -1,5 +1,6 @@
 //! MySQL and MariaDB. The XA ids are a stored format.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use txn_core::two_phase::BranchId;
@@ -8,8 +9,8 @@ use txn_core::{Isolation, TransactionId};
 use super::decisions::Layout;
 use super::kind::Row;
 use super::rules::{
-    Begin, Effect, Extra, Fact, Identity, Mark, Requirement, Rules, SandboxRules, ServerRules,
-    Signal, TimeLimit, modes,
+    Begin, Effect, Extra, Fact, Identity, Mark, Quirks, Requirement, Role, Rules, SandboxRules,
+    ServerQuirks, ServerRules, Signal, TimeLimit, modes,
 };
 use crate::support::{SqlError, unique_number};
 
@@ -46,7 +47,128 @@ fn fail_if_warned(condition: &str) -> String {
     )
 }
 
+/// A proxy that shares sessions keeps one that has a variable for its client alone.
+const IDENTIFY: &str = concat!(
+    "SELECT CAST(@txn_mark := ",
+    server!(),
+    " + CONNECTION_ID() AS CHAR) /*M! , @@log_bin */"
+);
+
+const QUIRKS: Quirks = Quirks {
+    errors_abort: false,
+    has_xa: true,
+    replicas_are_serializable: true,
+    rollback_is_proof: false,
+    reset: ROLLBACK,
+    // A savepoint lasts until the next statement only inside a transaction.
+    transaction_probe: (
+        &["SAVEPOINT txn_probe;RELEASE SAVEPOINT txn_probe"],
+        Some(&[]),
+    ),
+    witness: Some(("RELEASE SAVEPOINT txn_witness", &[])),
+    requirements: &[Requirement {
+        unmet: "SELECT 'lax' FROM DUAL WHERE @@innodb_flush_log_at_trx_commit IN (0, 2) \
+                    OR @@log_bin AND @@sync_binlog <> 1",
+        message: "does not sync each commit, so a crash of its machine can split a transaction; \
+                      set `innodb_flush_log_at_trx_commit = 1`, and with a binary log `sync_binlog = 1`",
+        is_only_a_warning: true,
+    }],
+    layout: ("SELECT DATABASE()", |row| {
+        let database = row.concat();
+        let set_up = "SET SESSION innodb_lock_wait_timeout = 1, lock_wait_timeout = 5, \
+                          autocommit = 1, completion_type = 0, sql_select_limit = 4294967295;\
+                          SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED, READ WRITE";
+        Layout {
+            table: format!("`{}`.txn_decision", database.replace('`', "``")),
+            format_id: format_id(&database),
+            session_set_up: Some(set_up.to_owned()),
+            ..Layout::default()
+        }
+    }),
+    begin_recovery: "START TRANSACTION",
+    text_type: "CHAR",
+};
+
+const SERVER: ServerQuirks = ServerQuirks {
+    marks_sessions: true,
+    identify: IDENTIFY,
+    recall_identity: IDENTIFY,
+    drops_cancelled_scripts: true,
+    // MariaDB gives the id 0 to every transaction that has only read, so any of those that held a
+    // lock when the wait began may be the blocker.
+    lock_waits: &[
+        concat!(
+            "SELECT CAST(",
+            server!(),
+            " + w.trx_mysql_thread_id AS CHAR), CAST(",
+            server!(),
+            " + b.trx_mysql_thread_id AS CHAR), IF(b.trx_id = 0, 'maybe', 'sure') \
+                 FROM information_schema.innodb_lock_waits l \
+                 JOIN information_schema.innodb_trx w ON w.trx_id = l.requesting_trx_id \
+                 AND w.trx_requested_lock_id = l.requested_lock_id \
+                 JOIN information_schema.innodb_trx b ON b.trx_id = l.blocking_trx_id \
+                 AND b.trx_mysql_thread_id <> w.trx_mysql_thread_id \
+                 AND (b.trx_id <> 0 OR b.trx_lock_structs > 0 AND b.trx_started <= w.trx_wait_started)"
+        ),
+        concat!(
+            "SELECT CAST(",
+            server!(),
+            " + w.trx_mysql_thread_id AS CHAR), CAST(",
+            server!(),
+            " + b.trx_mysql_thread_id AS CHAR), 'sure' \
+                 FROM performance_schema.data_lock_waits l \
+                 JOIN information_schema.innodb_trx w ON w.trx_id = l.requesting_engine_transaction_id \
+                 JOIN information_schema.innodb_trx b ON b.trx_id = l.blocking_engine_transaction_id"
+        ),
+    ],
+    own_time_limit: None,
+    has_local_settings: false,
+    shows_unreplicated_commits: false,
+    sandbox: SandboxRules {
+        // MySQL allows temporary tables only in an XA transaction that cannot be detached.
+        wish: Some("SET autocommit = 1 /*!80029 , xa_detach_on_prepare = OFF */"),
+        // In XA the server refuses every commit. This one is never prepared.
+        begin: |with_xa| {
+            let xid = format!("'txn.sandbox','{}'", unique_number());
+            MySql
+                .begin(Begin {
+                    isolation: Isolation::ReadCommitted,
+                    xid: with_xa.then_some(&xid),
+                    ..Begin::BARE
+                })
+                .into()
+        },
+        requirement: None,
+        activity: "SHOW SESSION STATUS WHERE Variable_name IN \
+                       ('Handler_write', 'Handler_update', 'Handler_delete', 'Com_insert', \
+                       'Com_insert_select', 'Com_replace', 'Com_replace_select', 'Com_update', \
+                       'Com_update_multi', 'Com_delete', 'Com_delete_multi', 'Com_load')",
+        sees_tables: false,
+        inserts_read: Some(
+            "SELECT 'key' FROM information_schema.referential_constraints \
+                 WHERE constraint_schema = DATABASE() \
+                 UNION SELECT 'trigger' FROM information_schema.triggers WHERE trigger_schema = DATABASE() \
+                 UNION SELECT 'function' FROM information_schema.routines WHERE routine_schema = DATABASE()",
+        ),
+        deferred: None,
+        read_only: None,
+        keeps_snapshot: |it| matches!(it, Isolation::RepeatableRead | Isolation::Unspecified),
+        reads_lock: |it| matches!(it, Isolation::Snapshot | Isolation::Serializable),
+    },
+    // A number until MariaDB 12, and a word from then on.
+    is_replica: "SELECT 'replica' FROM DUAL WHERE CAST(@@global.read_only AS CHAR) NOT IN ('0', 'OFF')",
+    prepared: "XA RECOVER",
+    prepared_by_procedure: Some((
+        "CALL txn_prepared()",
+        "CREATE PROCEDURE txn_prepared() SQL SECURITY INVOKER XA RECOVER",
+    )),
+};
+
 impl Rules for MySql {
+    fn quirks(&self) -> &'static Quirks {
+        &QUIRKS
+    }
+
     fn effect(&self, code: &str, error: &SqlError) -> Effect {
         match code {
             // The last is Group Replication's.
@@ -97,14 +219,10 @@ impl Rules for MySql {
         error.code().is_some_and(|code| codes.contains(&code))
     }
 
-    fn has_xa(&self) -> bool {
-        true
-    }
-
-    fn begin(&self, begin: Begin<'_>) -> String {
+    fn begin(&self, begin: Begin<'_>) -> Cow<'static, str> {
         let mut sql = String::with_capacity(256);
         if begin.identifies {
-            sql.extend([self.identify(), ";"]);
+            sql.extend([SERVER.identify, ";"]);
         }
         // InnoDB's repeatable read loses updates, so it is not snapshot isolation.
         let modes = modes(begin, "SERIALIZABLE");
@@ -121,7 +239,7 @@ impl Rules for MySql {
         if begin.leaves_witness {
             sql.push_str(";SAVEPOINT txn_witness");
         }
-        sql
+        sql.into()
     }
 
     fn commit(&self, _: bool) -> &'static str {
@@ -146,22 +264,6 @@ impl Rules for MySql {
         }
     }
 
-    fn reset(&self) -> &'static str {
-        ROLLBACK
-    }
-
-    /// A savepoint lasts until the next statement only inside a transaction.
-    fn transaction_probe(&self) -> (&'static [&'static str], Option<&'static [&'static str]>) {
-        (
-            &["SAVEPOINT txn_probe;RELEASE SAVEPOINT txn_probe"],
-            Some(&[]),
-        )
-    }
-
-    fn witness(&self) -> Option<(&'static str, &'static [&'static str])> {
-        Some(("RELEASE SAVEPOINT txn_witness", &[]))
-    }
-
     /// The rollbacks, which XA has refused. Outside XA, also every kind of statement that is not
     /// known to commit nothing.
     fn ending_counts(&self, has_xa: bool) -> Option<&'static str> {
@@ -178,39 +280,6 @@ impl Rules for MySql {
 
     fn literal(&self, text: &str) -> String {
         format!("_utf8mb4 X'{}'", hex::encode(text))
-    }
-
-    fn requirements(&self) -> &'static [Requirement] {
-        &[Requirement {
-            unmet: "SELECT 'lax' FROM DUAL WHERE @@innodb_flush_log_at_trx_commit IN (0, 2) \
-                    OR @@log_bin AND @@sync_binlog <> 1",
-            message: "does not sync each commit, so a crash of its machine can split a transaction; \
-                      set `innodb_flush_log_at_trx_commit = 1`, and with a binary log `sync_binlog = 1`",
-            is_only_a_warning: true,
-        }]
-    }
-
-    fn layout(&self) -> (&'static str, fn(&[String]) -> Layout) {
-        ("SELECT DATABASE()", |row| {
-            let database = row.concat();
-            let set_up = "SET SESSION innodb_lock_wait_timeout = 1, lock_wait_timeout = 5, \
-                          autocommit = 1, completion_type = 0, sql_select_limit = 4294967295;\
-                          SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED, READ WRITE";
-            Layout {
-                table: format!("`{}`.txn_decision", database.replace('`', "``")),
-                format_id: format_id(&database),
-                session_set_up: Some(set_up.to_owned()),
-                ..Layout::default()
-            }
-        })
-    }
-
-    fn begin_recovery(&self) -> &'static str {
-        "START TRANSACTION"
-    }
-
-    fn text_type(&self) -> &'static str {
-        "CHAR"
     }
 
     /// Given a list, InnoDB may scan the table and wait for every live decision and marker.
@@ -238,6 +307,10 @@ impl MySql {
 }
 
 impl ServerRules for MySql {
+    fn has(&self) -> &'static ServerQuirks {
+        &SERVER
+    }
+
     fn trials(&self) -> Vec<(Extra, String)> {
         let (set, restore) = self.limit_lock_waits(Duration::MAX);
         let no_limit = TimeLimit {
@@ -245,7 +318,7 @@ impl ServerRules for MySql {
             is_first: true,
         };
         vec![
-            (Extra::Mark, self.identify().to_owned()),
+            (Extra::Mark, SERVER.identify.to_owned()),
             (Extra::TimeLimit, self.limit_time(no_limit)),
             (
                 Extra::LockLimit,
@@ -259,19 +332,6 @@ impl ServerRules for MySql {
             true => HAS_NO_TEMPORARY_TABLES,
             false => "",
         }))
-    }
-
-    fn marks_sessions(&self) -> bool {
-        true
-    }
-
-    /// A proxy that shares sessions keeps one that has a variable for its client alone.
-    fn identify(&self) -> &'static str {
-        concat!(
-            "SELECT CAST(@txn_mark := ",
-            server!(),
-            " + CONNECTION_ID() AS CHAR) /*M! , @@log_bin */"
-        )
     }
 
     fn read_identity(&self, values: &[&str]) -> Identity {
@@ -306,40 +366,6 @@ impl ServerRules for MySql {
     fn sign_of_life(&self, mark: Option<Mark>, _: Duration) -> Option<String> {
         let is_busy = " AND NOT (command IN ('Sleep', 'Killed') AND info IS NULL)";
         Some(self.on_marked(mark?, is_busy))
-    }
-
-    fn drops_cancelled_scripts(&self) -> bool {
-        true
-    }
-
-    /// MariaDB gives the id 0 to every transaction that has only read, so any of those that held a
-    /// lock when the wait began may be the blocker.
-    fn lock_waits(&self) -> &'static [&'static str] {
-        &[
-            concat!(
-                "SELECT CAST(",
-                server!(),
-                " + w.trx_mysql_thread_id AS CHAR), CAST(",
-                server!(),
-                " + b.trx_mysql_thread_id AS CHAR), IF(b.trx_id = 0, 'maybe', 'sure'), '' \
-                 FROM information_schema.innodb_lock_waits l \
-                 JOIN information_schema.innodb_trx w ON w.trx_id = l.requesting_trx_id \
-                 AND w.trx_requested_lock_id = l.requested_lock_id \
-                 JOIN information_schema.innodb_trx b ON b.trx_id = l.blocking_trx_id \
-                 AND b.trx_mysql_thread_id <> w.trx_mysql_thread_id \
-                 AND (b.trx_id <> 0 OR b.trx_lock_structs > 0 AND b.trx_started <= w.trx_wait_started)"
-            ),
-            concat!(
-                "SELECT CAST(",
-                server!(),
-                " + w.trx_mysql_thread_id AS CHAR), CAST(",
-                server!(),
-                " + b.trx_mysql_thread_id AS CHAR), 'sure', '' \
-                 FROM performance_schema.data_lock_waits l \
-                 JOIN information_schema.innodb_trx w ON w.trx_id = l.requesting_engine_transaction_id \
-                 JOIN information_schema.innodb_trx b ON b.trx_id = l.blocking_engine_transaction_id"
-            ),
-        ]
     }
 
     fn anonymous_wait(&self, mark: Mark) -> Option<String> {
@@ -380,79 +406,25 @@ impl ServerRules for MySql {
         )
     }
 
-    fn has_local_settings(&self) -> bool {
-        false
-    }
-
-    fn sandbox(&self) -> &'static SandboxRules {
-        &SandboxRules {
-            // MySQL allows temporary tables only in an XA transaction that cannot be detached.
-            wish: Some("SET autocommit = 1 /*!80029 , xa_detach_on_prepare = OFF */"),
-            // In XA the server refuses every commit. This one is never prepared.
-            begin: |with_xa| {
-                let xid = format!("'txn.sandbox','{}'", unique_number());
-                MySql.begin(Begin {
-                    isolation: Isolation::ReadCommitted,
-                    xid: with_xa.then_some(&xid),
-                    ..Begin::BARE
-                })
-            },
-            requirement: None,
-            activity: "SHOW SESSION STATUS WHERE Variable_name IN \
-                       ('Handler_write', 'Handler_update', 'Handler_delete', 'Com_insert', \
-                       'Com_insert_select', 'Com_replace', 'Com_replace_select', 'Com_update', \
-                       'Com_update_multi', 'Com_delete', 'Com_delete_multi', 'Com_load')",
-            sees_tables: false,
-            inserts_read: Some(
-                "SELECT 'key' FROM information_schema.referential_constraints \
-                 WHERE constraint_schema = DATABASE() \
-                 UNION SELECT 'trigger' FROM information_schema.triggers WHERE trigger_schema = DATABASE() \
-                 UNION SELECT 'function' FROM information_schema.routines WHERE routine_schema = DATABASE()",
-            ),
-            deferred: None,
-            read_only: None,
-            keeps_snapshot: |it| matches!(it, Isolation::RepeatableRead | Isolation::Unspecified),
-            reads_lock: |it| matches!(it, Isolation::Snapshot | Isolation::Serializable),
-        }
-    }
-
     fn trial_branch(&self) -> Option<String> {
         let xid = format!("'txn.trial','{}'", unique_number());
         Some(format!("XA START {xid};XA END {xid};XA ROLLBACK {xid}"))
     }
 
-    /// A number until MariaDB 12, and a word from then on.
-    fn is_replica(&self) -> &'static str {
-        "SELECT 'replica' FROM DUAL WHERE CAST(@@global.read_only AS CHAR) NOT IN ('0', 'OFF')"
-    }
-
     /// The marker's row lock and the named lock are explained where recovery reads them.
-    fn prepare(
-        &self,
-        layout: &Layout,
-        branch: &BranchId,
-        receipt: u64,
-    ) -> (String, Option<String>) {
+    fn prepare(&self, layout: &Layout, branch: &BranchId, receipt: u64, _: Role) -> String {
         let (mark, xid) = (self.touch_marker(layout, receipt), layout.xid(branch));
         let lock = owner_lock(branch);
-        (
-            format!("{mark};DO GET_LOCK({lock}, 0);XA END {xid};XA PREPARE {xid}"),
-            Some(format!("DO RELEASE_LOCK({lock})")),
-        )
+        format!("{mark};DO GET_LOCK({lock}, 0);XA END {xid};XA PREPARE {xid}")
+    }
+
+    fn after_prepare(&self, branch: &BranchId) -> Option<String> {
+        Some(format!("DO RELEASE_LOCK({})", owner_lock(branch)))
     }
 
     fn resolve(&self, layout: &Layout, branch: &BranchId, commit: bool) -> String {
         let verb = if commit { "COMMIT" } else { "ROLLBACK" };
         format!("XA {verb} {}", layout.xid(branch))
-    }
-
-    fn prepared(&self) -> &'static str {
-        "XA RECOVER"
-    }
-
-    fn prepared_by_procedure(&self) -> Option<(&'static str, &'static str)> {
-        let make = "CREATE PROCEDURE txn_prepared() SQL SECURITY INVOKER XA RECOVER";
-        Some(("CALL txn_prepared()", make))
     }
 
     fn read_prepared(&self, layout: &Layout, row: Row) -> Option<String> {

@@ -1,5 +1,6 @@
 //! PostgreSQL.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use txn_core::Isolation;
@@ -8,8 +9,8 @@ use txn_core::two_phase::{BranchId, Decision};
 use super::decisions::Layout;
 use super::kind::Row;
 use super::rules::{
-    Begin, Deferred, Effect, Extra, Fact, Identity, Mark, Requirement, Rules, SandboxRules,
-    ServerRules, Signal, TimeLimit, modes,
+    Begin, Deferred, Effect, Extra, Fact, Identity, Mark, Quirks, Requirement, Role, Rules,
+    SandboxRules, ServerQuirks, ServerRules, Signal, TimeLimit, modes,
 };
 use crate::support::{Origin, SqlError};
 
@@ -55,6 +56,7 @@ macro_rules! durably {
 
 /// Otherwise a statement runs on, with its locks, after its connection is closed.
 const CHECK_FOR_HANG_UP: &str = "SET LOCAL client_connection_check_interval = 250";
+const OTHER_ROLE: &str = "txn will use its own role in place of ";
 const LEAVE_WITNESS: &str = "SET LOCAL txn.witness = 'open'";
 const KEEP_IDENTITY: &str = concat!(
     "SELECT pg_catalog.set_config('txn.identity', ",
@@ -70,7 +72,118 @@ const BEFORE_COMMIT: [&str; 17] = [
     "55", "HV", "P0",
 ];
 
+const QUIRKS: Quirks = Quirks {
+    errors_abort: true,
+    has_xa: false,
+    replicas_are_serializable: false,
+    rollback_is_proof: false,
+    // A bare `ROLLBACK` would put a warning in the server's log each time.
+    reset: "BEGIN;ROLLBACK",
+    // A local setting lasts until the next message only inside a transaction.
+    transaction_probe: (
+        &[
+            "SELECT pg_catalog.set_config('txn.probe', 'x', true)",
+            "SELECT pg_catalog.current_setting('txn.probe', true)",
+        ],
+        Some(&["x"]),
+    ),
+    witness: Some(("SHOW txn.witness", &["open"])),
+    requirements: &[Requirement {
+        unmet: "SELECT 'none'::text WHERE current_setting('max_prepared_transactions') = '0'",
+        message: "`max_prepared_transactions` is 0; set it to at least `max_connections` in \
+                      postgresql.conf and restart the server",
+        is_only_a_warning: false,
+    }],
+    layout: (
+        "SELECT relnamespace::regnamespace::text, session_user::text, current_user::text \
+                     FROM pg_class WHERE oid = 'txn_decision'::regclass",
+        |row| {
+            let [schema, login, role] =
+                [0, 1, 2].map(|at| row.get(at).cloned().unwrap_or_default());
+            // Only the role that prepared a branch may finish it.
+            let become_owner = format!("SET ROLE \"{}\"", role.replace('"', "\"\""));
+            Layout {
+                table: format!("{schema}.txn_decision"),
+                session_set_up: (role != login).then_some(become_owner),
+                login,
+                role,
+                ..Layout::default()
+            }
+        },
+    ),
+    begin_recovery: concat!(
+        "BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE;SET LOCAL lock_timeout = '1s';SELECT ",
+        durably!()
+    ),
+    text_type: "TEXT",
+};
+
+const SERVER: ServerQuirks = ServerQuirks {
+    marks_sessions: false,
+    identify: concat!("SELECT ", identity!()),
+    recall_identity: "SHOW txn.identity",
+    drops_cancelled_scripts: false,
+    lock_waits: &[concat!(
+        "SELECT waiter, coalesce(",
+        mark!("b.xact_start", "b.pid"),
+        ", blocker), 'sure'::text, \
+             (extract(epoch FROM clock_timestamp() - b.xact_start) * 1000000)::int8, \
+             (extract(epoch FROM clock_timestamp() - w.xact_start) * 1000000)::int8 \
+             FROM pg_stat_activity w CROSS JOIN unnest(CASE w.wait_event_type \
+             WHEN 'Lock' THEN pg_blocking_pids(w.pid) END) AS blocker \
+             CROSS JOIN unnest(ARRAY[substring(w.application_name FROM ' txn:([0-9]{1,18})$')::int8, ",
+        mark!("w.xact_start", "w.pid"),
+        "]) AS waiter LEFT JOIN pg_stat_activity b ON b.pid = blocker WHERE waiter IS NOT NULL AND ",
+        as_login!()
+    )],
+    own_time_limit: Some("SHOW statement_timeout"),
+    has_local_settings: true,
+    shows_unreplicated_commits: true,
+    sandbox: SandboxRules {
+        wish: None,
+        // A stray `COMMIT` has to run the cursor's query, and so fails. After that, nothing can write.
+        begin: |_| {
+            "BEGIN;SET default_transaction_read_only = on;COMMIT;\
+                 BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE;\
+                 DECLARE txn_sandbox CURSOR WITH HOLD FOR SELECT 1 / (random() * 0)::int"
+                .to_owned()
+        },
+        requirement: Some(Requirement {
+            unmet: "SELECT 'off'::text WHERE current_setting('track_counts') <> 'on'",
+            message: "`track_counts` is off, so nothing says what a transaction has touched",
+            is_only_a_warning: false,
+        }),
+        activity: "SELECT relid::regclass::text, (seq_scan + coalesce(idx_scan, 0))::text, \
+                 (n_tup_ins + n_tup_upd + n_tup_del)::text FROM pg_stat_xact_user_tables \
+                 UNION ALL SELECT 'the schema', '0', sum(pg_stat_get_xact_tuples_inserted(oid) \
+                 + pg_stat_get_xact_tuples_updated(oid) + pg_stat_get_xact_tuples_deleted(oid))::text \
+                 FROM pg_class WHERE relnamespace = 'pg_catalog'::regnamespace AND relkind = 'r'",
+        sees_tables: true,
+        inserts_read: None,
+        deferred: Some(Deferred {
+            any: "SELECT 'deferred' FROM pg_trigger WHERE tginitdeferred LIMIT 1",
+            check: "SAVEPOINT txn_check;SET CONSTRAINTS ALL IMMEDIATE;\
+                        ROLLBACK TO SAVEPOINT txn_check;RELEASE SAVEPOINT txn_check",
+        }),
+        read_only: Some("SET LOCAL transaction_read_only = on"),
+        keeps_snapshot: |it| {
+            matches!(
+                it,
+                Isolation::RepeatableRead | Isolation::Snapshot | Isolation::Serializable
+            )
+        },
+        reads_lock: |_| false,
+    },
+    is_replica: "SELECT 'replica'::text WHERE pg_is_in_recovery()",
+    prepared: "SELECT gid FROM pg_prepared_xacts WHERE database = current_database()",
+    prepared_by_procedure: None,
+};
+
 impl Rules for Postgres {
+    fn quirks(&self) -> &'static Quirks {
+        &QUIRKS
+    }
+
     fn effect(&self, code: &str, _: &SqlError) -> Effect {
         match code {
             "40001" | "40P01" => Effect::Conflict,
@@ -86,6 +199,7 @@ impl Rules for Postgres {
         // Drivers give these with no code, or with one that has other meanings too.
         let words: &[&str] = match fact {
             Fact::WrongLogin => &["authentication failed", "pg_hba.conf", "does not exist"],
+            Fact::OtherRole => &[OTHER_ROLE],
             Fact::PoolerIsFull => &["query_wait_timeout"],
             Fact::ReadOnly => &["in a hot standby"],
             Fact::Outdated => &["terminating connection"],
@@ -123,15 +237,7 @@ impl Rules for Postgres {
         codes.iter().any(|start| code.starts_with(start))
     }
 
-    fn errors_abort(&self) -> bool {
-        true
-    }
-
-    fn replicas_are_serializable(&self) -> bool {
-        false
-    }
-
-    fn begin(&self, begin: Begin<'_>) -> String {
+    fn begin(&self, begin: Begin<'_>) -> Cow<'static, str> {
         let mut sql = String::with_capacity(128);
         // `LOCK TABLE` and `SET TRANSACTION` must come before the snapshot. All transactions of one
         // message have the same start, and so the same mark.
@@ -147,10 +253,10 @@ impl Rules for Postgres {
             sql.extend([";", LEAVE_WITNESS]);
         }
         if begin.identifies && begin.snapshot_follows {
-            sql.extend([";", self.identify()]);
+            sql.extend([";", SERVER.identify]);
             sql.extend(begin.asks_receipt.then_some(", pg_catalog.txid_current()"));
         }
-        sql
+        sql.into()
     }
 
     fn commit(&self, may_have_failed: bool) -> &'static str {
@@ -161,80 +267,47 @@ impl Rules for Postgres {
         }
     }
 
-    fn reset(&self) -> &'static str {
-        // A bare `ROLLBACK` would put a warning in the server's log each time.
-        "BEGIN;ROLLBACK"
-    }
-
-    /// A local setting lasts until the next message only inside a transaction.
-    fn transaction_probe(&self) -> (&'static [&'static str], Option<&'static [&'static str]>) {
-        let set = &[
-            "SELECT pg_catalog.set_config('txn.probe', 'x', true)",
-            "SELECT pg_catalog.current_setting('txn.probe', true)",
-        ];
-        (set, Some(&["x"]))
-    }
-
-    fn witness(&self) -> Option<(&'static str, &'static [&'static str])> {
-        Some(("SHOW txn.witness", &["open"]))
-    }
-
     fn literal(&self, text: &str) -> String {
         format!("E'{}'", text.replace('\\', r"\\").replace('\'', "''"))
     }
 
-    fn requirements(&self) -> &'static [Requirement] {
-        &[Requirement {
-            unmet: "SELECT 'none'::text WHERE current_setting('max_prepared_transactions') = '0'",
-            message: "`max_prepared_transactions` is 0; set it to at least `max_connections` in \
-                      postgresql.conf and restart the server",
-            is_only_a_warning: false,
-        }]
-    }
-
-    fn layout(&self) -> (&'static str, fn(&[String]) -> Layout) {
-        let query = "SELECT relnamespace::regnamespace::text, session_user::text, current_user::text \
-                     FROM pg_class WHERE oid = 'txn_decision'::regclass";
-        (query, |row| {
-            let [schema, login, role] =
-                [0, 1, 2].map(|at| row.get(at).cloned().unwrap_or_default());
-            // Only the role that prepared a branch may finish it.
-            let become_owner = format!("SET ROLE \"{}\"", role.replace('"', "\"\""));
-            Layout {
-                table: format!("{schema}.txn_decision"),
-                session_set_up: (role != login).then_some(become_owner),
-                login,
-                role,
-                ..Layout::default()
-            }
-        })
-    }
-
-    fn begin_recovery(&self) -> &'static str {
-        concat!(
-            "BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE;SET LOCAL lock_timeout = '1s';SELECT ",
-            durably!()
-        )
-    }
-
     /// The body's role comes back afterwards, for its deferred triggers.
-    fn record(&self, layout: &Layout, decision: &Decision) -> String {
-        let (insert, role) = (layout.insert_decision(decision), self.literal(&layout.role));
-        let switch = self.switch_role(layout);
-        self.block(&format!(
+    fn record(&self, layout: &Layout, decision: &Decision, role: Role) -> String {
+        let insert = layout.insert_decision(decision);
+        if role == Role::Usual {
+            return format!("{};{insert}", self.expect_role(layout));
+        }
+        self.block(role, &format!(
             "DECLARE old_login text := session_user; old_role text := pg_catalog.current_setting('role'); \
-             BEGIN IF current_user = {role} THEN {insert}; ELSE {switch} {insert}; \
+             BEGIN {} {insert}; \
              PERFORM pg_catalog.set_config('session_authorization', old_login, true) \
              WHERE session_user <> old_login; \
-             PERFORM pg_catalog.set_config('role', old_role, true); END IF; PERFORM {}; END",
+             PERFORM pg_catalog.set_config('role', old_role, true); PERFORM {}; END",
+            self.switch_role(layout),
             durably!()
         ))
     }
 }
 
 impl Postgres {
-    fn block(&self, body: &str) -> String {
-        format!("DO {}", self.literal(body))
+    /// Makes the commit durable, and fails unless the session has the pool's own role. It gives no
+    /// row. Only a failed cast lets plain SQL fail with words of its own.
+    fn expect_role(&self, layout: &Layout) -> String {
+        format!(
+            "SAVEPOINT txn_role;SELECT WHERE CASE WHEN current_user <> {} \
+             THEN ('{OTHER_ROLE}' || current_user)::int = 0 \
+             WHEN pg_catalog.current_setting('synchronous_commit') IN ('off', 'local') \
+             THEN pg_catalog.set_config('synchronous_commit', 'on', true) IS NULL END;\
+             RELEASE SAVEPOINT txn_role",
+            self.literal(&layout.role)
+        )
+    }
+
+    /// The server compiles such a block anew each time.
+    fn block(&self, role: Role, body: &str) -> String {
+        let undo = "ROLLBACK TO SAVEPOINT txn_role;RELEASE SAVEPOINT txn_role;";
+        let undo = if role == Role::Other { undo } else { "" };
+        format!("{undo}DO {}", self.literal(body))
     }
 
     /// PL/pgSQL that becomes the pool's own role until the transaction ends.
@@ -263,6 +336,10 @@ impl Postgres {
 }
 
 impl ServerRules for Postgres {
+    fn has(&self) -> &'static ServerQuirks {
+        &SERVER
+    }
+
     fn trials(&self) -> Vec<(Extra, String)> {
         let limit = Duration::from_secs(60);
         let time_limit = self.limit_time(TimeLimit {
@@ -277,18 +354,6 @@ impl ServerRules for Postgres {
             (Extra::LockLimit, &self.limit_lock_waits(limit).0),
         ];
         Vec::from(trials.map(|(extra, sql)| (extra, format!("BEGIN;{sql};ROLLBACK"))))
-    }
-
-    fn marks_sessions(&self) -> bool {
-        false
-    }
-
-    fn identify(&self) -> &'static str {
-        concat!("SELECT ", identity!())
-    }
-
-    fn recall_identity(&self) -> &'static str {
-        "SHOW txn.identity"
     }
 
     fn read_identity(&self, values: &[&str]) -> Identity {
@@ -337,26 +402,11 @@ impl ServerRules for Postgres {
     fn sign_of_life(&self, _: Option<Mark>, waited: Duration) -> Option<String> {
         Some(format!(
             "SELECT pid FROM pg_stat_activity WHERE {} AND state = 'active' \
-             AND datname = current_database() AND query ~ '(^|;)(COMMIT|DO E)' \
+             AND datname = current_database() AND query ~ '(^|;)(COMMIT|DO E|SAVEPOINT txn_role)' \
              AND abs(extract(epoch FROM now() - query_start) - {}) < 2.5",
             as_login!(),
             waited.as_secs_f32()
         ))
-    }
-
-    fn lock_waits(&self) -> &'static [&'static str] {
-        &[concat!(
-            "SELECT waiter, coalesce(",
-            mark!("b.xact_start", "b.pid"),
-            ", blocker), 'sure'::text, \
-             (extract(epoch FROM clock_timestamp() - b.xact_start) * 1000000)::int8 \
-             FROM pg_stat_activity w CROSS JOIN unnest(CASE w.wait_event_type \
-             WHEN 'Lock' THEN pg_blocking_pids(w.pid) END) AS blocker \
-             CROSS JOIN unnest(ARRAY[substring(w.application_name FROM ' txn:([0-9]{1,18})$')::int8, ",
-            mark!("w.xact_start", "w.pid"),
-            "]) AS waiter LEFT JOIN pg_stat_activity b ON b.pid = blocker WHERE waiter IS NOT NULL AND ",
-            as_login!()
-        )]
     }
 
     fn limit_lock_waits(&self, limit: Duration) -> (String, Option<String>) {
@@ -369,63 +419,9 @@ impl ServerRules for Postgres {
         (set, None)
     }
 
-    fn own_time_limit(&self) -> Option<&'static str> {
-        Some("SHOW statement_timeout")
-    }
-
     fn limit_time(&self, change: TimeLimit) -> String {
         let millis = change.limit.unwrap_or_default().as_millis();
         format!("SET LOCAL statement_timeout = {millis}")
-    }
-
-    fn has_local_settings(&self) -> bool {
-        true
-    }
-
-    fn shows_unreplicated_commits(&self) -> bool {
-        true
-    }
-
-    fn sandbox(&self) -> &'static SandboxRules {
-        &SandboxRules {
-            wish: None,
-            // A stray `COMMIT` has to run the cursor's query, and so fails. After that, nothing can write.
-            begin: |_| {
-                "BEGIN;SET default_transaction_read_only = on;COMMIT;\
-                 BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE;\
-                 DECLARE txn_sandbox CURSOR WITH HOLD FOR SELECT 1 / (random() * 0)::int"
-                    .to_owned()
-            },
-            requirement: Some(Requirement {
-                unmet: "SELECT 'off'::text WHERE current_setting('track_counts') <> 'on'",
-                message: "`track_counts` is off, so nothing says what a transaction has touched",
-                is_only_a_warning: false,
-            }),
-            activity: "SELECT relid::regclass::text, (seq_scan + coalesce(idx_scan, 0))::text, \
-                 (n_tup_ins + n_tup_upd + n_tup_del)::text FROM pg_stat_xact_user_tables \
-                 UNION ALL SELECT 'the schema', '0', sum(pg_stat_get_xact_tuples_inserted(oid) \
-                 + pg_stat_get_xact_tuples_updated(oid) + pg_stat_get_xact_tuples_deleted(oid))::text \
-                 FROM pg_class WHERE relnamespace = 'pg_catalog'::regnamespace AND relkind = 'r'",
-            sees_tables: true,
-            inserts_read: None,
-            deferred: Some(Deferred {
-                any: "SELECT 'deferred' FROM pg_trigger WHERE tginitdeferred LIMIT 1",
-                check: "SAVEPOINT txn_check;SET CONSTRAINTS ALL IMMEDIATE;\
-                        ROLLBACK TO SAVEPOINT txn_check;RELEASE SAVEPOINT txn_check",
-            }),
-            read_only: Some("SET LOCAL transaction_read_only = on"),
-            keeps_snapshot: |it| {
-                matches!(
-                    it,
-                    Isolation::RepeatableRead | Isolation::Snapshot | Isolation::Serializable
-                )
-            },
-            reads_lock: |_| false,
-        }
-    }
-
-    fn is_replica(&self) -> &'static str {
-        "SELECT 'replica'::text WHERE pg_is_in_recovery()"
     }
 
     /// A write or a row lock gives the transaction an id, and `NOTIFY` does not. Nor does a write to
@@ -445,16 +441,19 @@ impl ServerRules for Postgres {
     }
 
     /// Only the role that prepares a branch may finish it, so the body's role is left, once its
-    /// deferred triggers have run. The block also fails after an error, where `PREPARE` would roll
-    /// back and report success.
-    fn prepare(&self, layout: &Layout, branch: &BranchId, _: u64) -> (String, Option<String>) {
-        let (role, switch) = (self.literal(&layout.role), self.switch_role(layout));
-        let block = self.block(&format!(
-            "BEGIN IF current_user <> {role} THEN SET CONSTRAINTS ALL IMMEDIATE; {switch} END IF; \
-             PERFORM {}; END",
-            durably!()
-        ));
-        (format!("{block};PREPARE TRANSACTION '{branch}'"), None)
+    /// deferred triggers have run. What comes first also fails after an error, where `PREPARE` would
+    /// roll back and report success.
+    fn prepare(&self, layout: &Layout, branch: &BranchId, _: u64, role: Role) -> String {
+        let first = match role {
+            Role::Usual => self.expect_role(layout),
+            _ => self.block(role, &format!(
+                "BEGIN IF current_user <> {} THEN SET CONSTRAINTS ALL IMMEDIATE; {} END IF; PERFORM {}; END",
+                self.literal(&layout.role),
+                self.switch_role(layout),
+                durably!()
+            )),
+        };
+        format!("{first};PREPARE TRANSACTION '{branch}'")
     }
 
     fn resolve(&self, _: &Layout, branch: &BranchId, commit: bool) -> String {
@@ -466,10 +465,6 @@ impl ServerRules for Postgres {
         Some(format!(
             "SELECT 'SET ROLE ' || quote_ident(owner) FROM pg_prepared_xacts WHERE gid = '{branch}'"
         ))
-    }
-
-    fn prepared(&self) -> &'static str {
-        "SELECT gid FROM pg_prepared_xacts WHERE database = current_database()"
     }
 
     fn read_prepared(&self, _: &Layout, row: Row) -> Option<String> {

@@ -1,5 +1,6 @@
 //! What each database must say about itself.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use txn_core::Isolation;
@@ -72,6 +73,18 @@ pub(crate) enum Fact {
     WrongLogin,
     /// The answer of [`ServerRules::check_undone`], or of a rollback, that some writes stay.
     KeptWrites,
+    /// A step for the [`Role::Usual`] has found another, and has done nothing.
+    OtherRole,
+}
+
+/// What is known of the role that a transaction's body has left its session in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// It is most likely the pool's own, which costs the server least.
+    Usual,
+    /// A step that counted on that has just failed.
+    Other,
+    Any,
 }
 
 /// What txn sends beyond what a hand-written transaction would. A server may refuse any of them.
@@ -82,6 +95,7 @@ pub(crate) enum Extra {
     Mark,
     TimeLimit,
     LockLimit,
+    UsualRole,
     UndoCheck,
 }
 
@@ -188,52 +202,77 @@ pub(crate) struct Deferred {
     pub check: &'static str,
 }
 
+/// What every database says without being asked about anything.
+pub(crate) struct Quirks {
+    /// Whether any failed statement leaves the transaction refusing all others.
+    pub errors_abort: bool,
+    /// Whether a branch has to begin as an XA transaction if it is to be prepared.
+    pub has_xa: bool,
+    pub replicas_are_serializable: bool,
+    /// Whether a rollback fails once the transaction has committed, so that its success is proof.
+    pub rollback_is_proof: bool,
+    /// Ends any transaction that a borrower left open.
+    pub reset: &'static str,
+    /// Statements to send one by one, and the last one's rows if they ran in a transaction. They
+    /// may also tell by failing.
+    pub transaction_probe: (&'static [&'static str], Option<&'static [&'static str]>),
+    /// SQL that succeeds, with these values, only while [`Begin::leaves_witness`] holds.
+    pub witness: Option<(&'static str, &'static [&'static str])>,
+    pub requirements: &'static [Requirement],
+    /// A query for one row, and how that becomes the layout.
+    pub layout: (&'static str, fn(&[String]) -> Layout),
+    /// Begins a transaction of recovery's own, which is durable and waits only briefly for locks.
+    pub begin_recovery: &'static str,
+    /// The type that a number is cast to, to be read as text.
+    pub text_type: &'static str,
+}
+
+/// What one with a server says besides.
+pub(crate) struct ServerQuirks {
+    /// Whether a mark lasts as long as the connection, rather than one transaction.
+    pub marks_sessions: bool,
+    /// A query for an [`Identity`]. On PostgreSQL it takes the snapshot.
+    pub identify: &'static str,
+    /// For a driver whose scripts give no rows: a query for the identity that `begin` selected.
+    pub recall_identity: &'static str,
+    /// Whether a cancel between two statements of a script leaves it unanswered for ever.
+    pub drops_cancelled_scripts: bool,
+    /// Queries to be tried in turn. Each row has a waiter's mark, a blocker's mark, `sure` unless
+    /// that is one of several candidates, and any ages in microseconds of blocker and waiter.
+    pub lock_waits: &'static [&'static str],
+    /// A query for [`Identity::time_limit`] alone, if that is needed. It takes no snapshot.
+    pub own_time_limit: Option<&'static str>,
+    /// Whether settings are undone by a rollback, and end with the transaction.
+    pub has_local_settings: bool,
+    /// Whether others can see a commit that a synchronous standby does not have yet.
+    pub shows_unreplicated_commits: bool,
+    pub sandbox: SandboxRules,
+    /// A query that has a row on a replica.
+    pub is_replica: &'static str,
+    /// A query for the prepared branches, whose rows go to [`ServerRules::read_prepared`].
+    pub prepared: &'static str,
+    /// For a driver that cannot send [`prepared`](Self::prepared): the call of a procedure that does,
+    /// and the statement that makes it.
+    pub prepared_by_procedure: Option<(&'static str, &'static str)>,
+}
+
 /// What every database has.
 pub(crate) trait Rules: Sync {
+    fn quirks(&self) -> &'static Quirks;
+
     /// The effect of the database's error `code`.
     fn effect(&self, code: &str, error: &SqlError) -> Effect;
 
     fn says(&self, error: &SqlError, fact: Fact) -> bool;
 
-    /// Whether any failed statement leaves the transaction refusing all others.
-    fn errors_abort(&self) -> bool {
-        false
-    }
-
-    /// Whether a branch has to begin as an XA transaction if it is to be prepared.
-    fn has_xa(&self) -> bool {
-        false
-    }
-
-    fn replicas_are_serializable(&self) -> bool {
-        true
-    }
-
     /// One round trip.
-    fn begin(&self, begin: Begin<'_>) -> String;
+    fn begin(&self, begin: Begin<'_>) -> Cow<'static, str>;
 
     fn commit(&self, may_have_failed: bool) -> &'static str;
 
     /// Ways to roll back, to be tried in turn.
     fn rollbacks(&self, _xid: Option<&str>) -> Vec<String> {
         vec!["ROLLBACK".to_owned()]
-    }
-
-    /// Whether a rollback fails once the transaction has committed, so that its success is proof.
-    fn rollback_is_proof(&self) -> bool {
-        false
-    }
-
-    /// Ends any transaction that a borrower left open.
-    fn reset(&self) -> &'static str;
-
-    /// Statements to send one by one, and the last one's rows if they ran in a transaction. They
-    /// may also tell by failing.
-    fn transaction_probe(&self) -> (&'static [&'static str], Option<&'static [&'static str]>);
-
-    /// SQL that succeeds, with these values, only while [`Begin::leaves_witness`] holds.
-    fn witness(&self) -> Option<(&'static str, &'static [&'static str])> {
-        None
     }
 
     /// A query for counts that change if hidden statements try to end the transaction.
@@ -244,21 +283,8 @@ pub(crate) trait Rules: Sync {
     /// Any text as a literal, whatever the session takes a backslash for.
     fn literal(&self, text: &str) -> String;
 
-    fn requirements(&self) -> &'static [Requirement];
-
-    /// A query for one row, and how that becomes the layout.
-    fn layout(&self) -> (&'static str, fn(&[String]) -> Layout);
-
-    /// Begins a transaction of recovery's own, which is durable and waits only briefly for locks.
-    fn begin_recovery(&self) -> &'static str;
-
-    /// The type that a number is cast to, to be read as text.
-    fn text_type(&self) -> &'static str {
-        "TEXT"
-    }
-
     /// Inserts the decision into the holder's open transaction, whatever its body did to the session.
-    fn record(&self, layout: &Layout, decision: &Decision) -> String {
+    fn record(&self, layout: &Layout, decision: &Decision, _: Role) -> String {
         layout.insert_decision(decision)
     }
 
@@ -280,6 +306,8 @@ pub(crate) trait Rules: Sync {
 
 /// What a database with a server has besides.
 pub(crate) trait ServerRules: Rules {
+    fn has(&self) -> &'static ServerQuirks;
+
     /// For each extra that [`begin`](Rules::begin) may go with, SQL that tries it out and changes
     /// nothing. It runs outside any transaction.
     fn trials(&self) -> Vec<(Extra, String)>;
@@ -292,17 +320,6 @@ pub(crate) trait ServerRules: Rules {
     /// A query that has a row if the session runs nothing, where a cancel would then do harm.
     fn is_idle(&self, _: Mark) -> Option<String> {
         None
-    }
-
-    /// Whether a mark lasts as long as the connection, rather than one transaction.
-    fn marks_sessions(&self) -> bool;
-
-    /// A query for an [`Identity`]. On PostgreSQL it takes the snapshot.
-    fn identify(&self) -> &'static str;
-
-    /// For a driver whose scripts give no rows: a query for the identity that `begin` selected.
-    fn recall_identity(&self) -> &'static str {
-        self.identify()
     }
 
     fn read_identity(&self, values: &[&str]) -> Identity;
@@ -327,15 +344,6 @@ pub(crate) trait ServerRules: Rules {
     /// long ago.
     fn sign_of_life(&self, mark: Option<Mark>, waited: Duration) -> Option<String>;
 
-    /// Whether a cancel between two statements of a script leaves it unanswered for ever.
-    fn drops_cancelled_scripts(&self) -> bool {
-        false
-    }
-
-    /// Queries to be tried in turn. Each row has a waiter's mark, a blocker's mark, `sure` unless
-    /// that is one of several candidates, and the age in microseconds of the blocker.
-    fn lock_waits(&self) -> &'static [&'static str];
-
     /// A query that has a row if the session waits for a lock whose holder the server does not name.
     fn anonymous_wait(&self, _mark: Mark) -> Option<String> {
         None
@@ -345,54 +353,30 @@ pub(crate) trait ServerRules: Rules {
     /// stricter limit stays. On PostgreSQL it takes the snapshot.
     fn limit_lock_waits(&self, limit: Duration) -> (String, Option<String>);
 
-    /// A query for [`Identity::time_limit`] alone, if that is needed. It takes no snapshot.
-    fn own_time_limit(&self) -> Option<&'static str> {
-        None
-    }
-
-    /// Unless the dialect has [`own_time_limit`](Self::own_time_limit), a stricter limit stays.
+    /// Unless the dialect has [`ServerQuirks::own_time_limit`], a stricter limit stays.
     fn limit_time(&self, change: TimeLimit) -> String;
-
-    /// Whether settings are undone by a rollback, and end with the transaction.
-    fn has_local_settings(&self) -> bool;
-
-    /// Whether others can see a commit that a synchronous standby does not have yet.
-    fn shows_unreplicated_commits(&self) -> bool {
-        false
-    }
-
-    fn sandbox(&self) -> &'static SandboxRules;
 
     /// A script that fails as [`Fact::Unsupported`] if this server cannot prepare at all.
     fn trial_branch(&self) -> Option<String> {
         None
     }
 
-    /// A query that has a row on a replica.
-    fn is_replica(&self) -> &'static str;
-
     /// A query for the branch's receipt, or for `none` if it wrote nothing, if the server can tell.
     fn receipt(&self, _has_written: bool) -> Option<&'static str> {
         None
     }
 
-    /// Prepares the branch, and gives the statement that puts its session back afterwards.
-    fn prepare(&self, layout: &Layout, branch: &BranchId, receipt: u64)
-    -> (String, Option<String>);
+    fn prepare(&self, layout: &Layout, branch: &BranchId, receipt: u64, role: Role) -> String;
+
+    /// What puts the session back after [`prepare`](Self::prepare).
+    fn after_prepare(&self, _: &BranchId) -> Option<String> {
+        None
+    }
 
     fn resolve(&self, layout: &Layout, branch: &BranchId, commit: bool) -> String;
 
     /// If only its owner may finish a branch: a query for the statement that becomes that role.
     fn become_owner(&self, _branch: &BranchId) -> Option<String> {
-        None
-    }
-
-    /// A query for the prepared branches, whose rows go to [`read_prepared`](Self::read_prepared).
-    fn prepared(&self) -> &'static str;
-
-    /// For a driver that cannot send [`prepared`](Self::prepared): the call of a procedure that does,
-    /// and the statement that makes it.
-    fn prepared_by_procedure(&self) -> Option<(&'static str, &'static str)> {
         None
     }
 

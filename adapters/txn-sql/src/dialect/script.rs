@@ -11,6 +11,8 @@ use super::tokens::{Tokens, is_space};
 /// What a piece of the user's SQL does, as far as its leading words tell.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Script {
+    /// It stands for whatever user code sends on a borrowed connection.
+    pub is_loan: bool,
     /// Some statement begins or ends a transaction or a savepoint.
     pub controls_transaction: bool,
     /// Some statement begins or ends a whole transaction.

@@ -1,7 +1,9 @@
 //! SQLite.
 
+use std::borrow::Cow;
+
 use super::decisions::Layout;
-use super::rules::{Begin, Effect, Fact, Requirement, Rules};
+use super::rules::{Begin, Effect, Fact, Quirks, Requirement, Rules};
 use crate::support::SqlError;
 
 pub(super) struct Sqlite;
@@ -15,7 +17,41 @@ const CONSTRAINT: u32 = 19;
 const LOCKED_SHARED_CACHE: u32 = 262;
 const FILE_HAS_MOVED: u32 = 1032;
 
+const QUIRKS: Quirks = Quirks {
+    errors_abort: false,
+    has_xa: false,
+    replicas_are_serializable: true,
+    rollback_is_proof: true,
+    reset: "ROLLBACK",
+    transaction_probe: (&["BEGIN;ROLLBACK"], None),
+    witness: None,
+    requirements: &[Requirement {
+        unmet: "SELECT 'lax' FROM pragma_synchronous, pragma_journal_mode, pragma_database_list \
+                    WHERE name = 'main' AND file <> '' \
+                    AND (synchronous < 2 OR journal_mode IN ('off', 'memory'))",
+        message: "its commits are not durable, so a crash could lose a decision; set `PRAGMA \
+                      synchronous = FULL`, and keep a journal on disk",
+        is_only_a_warning: false,
+    }],
+    // Removing a `DELETE` journal is what commits, and only `EXTRA` syncs that.
+    layout: ("SELECT journal_mode FROM pragma_journal_mode", |row| {
+        let extra = (row == ["delete"]).then_some("PRAGMA synchronous = EXTRA");
+        Layout {
+            table: "main.txn_decision".to_owned(),
+            session_set_up: extra.map(str::to_owned),
+            before_begin: extra,
+            ..Layout::default()
+        }
+    }),
+    begin_recovery: "BEGIN IMMEDIATE",
+    text_type: "TEXT",
+};
+
 impl Rules for Sqlite {
+    fn quirks(&self) -> &'static Quirks {
+        &QUIRKS
+    }
+
     fn effect(&self, code: &str, _: &SqlError) -> Effect {
         match code.parse::<u32>() {
             Ok(code) if code == LOCKED_SHARED_CACHE || code & 0xff == BUSY => Effect::Conflict,
@@ -42,11 +78,11 @@ impl Rules for Sqlite {
         }
     }
 
-    fn begin(&self, begin: Begin<'_>) -> String {
+    fn begin(&self, begin: Begin<'_>) -> Cow<'static, str> {
         match begin.read_only {
-            true => "BEGIN".to_owned(),
+            true => "BEGIN".into(),
             // A reader that upgrades gets `SQLITE_BUSY` without waiting, so writers lock first.
-            false => "BEGIN IMMEDIATE".to_owned(),
+            false => "BEGIN IMMEDIATE".into(),
         }
     }
 
@@ -54,48 +90,8 @@ impl Rules for Sqlite {
         "COMMIT"
     }
 
-    fn rollback_is_proof(&self) -> bool {
-        true
-    }
-
-    fn reset(&self) -> &'static str {
-        "ROLLBACK"
-    }
-
-    fn transaction_probe(&self) -> (&'static [&'static str], Option<&'static [&'static str]>) {
-        (&["BEGIN;ROLLBACK"], None)
-    }
-
     fn literal(&self, text: &str) -> String {
         format!("'{}'", text.replace('\'', "''"))
-    }
-
-    fn requirements(&self) -> &'static [Requirement] {
-        &[Requirement {
-            unmet: "SELECT 'lax' FROM pragma_synchronous, pragma_journal_mode, pragma_database_list \
-                    WHERE name = 'main' AND file <> '' \
-                    AND (synchronous < 2 OR journal_mode IN ('off', 'memory'))",
-            message: "its commits are not durable, so a crash could lose a decision; set `PRAGMA \
-                      synchronous = FULL`, and keep a journal on disk",
-            is_only_a_warning: false,
-        }]
-    }
-
-    /// Removing a `DELETE` journal is what commits, and only `EXTRA` syncs that.
-    fn layout(&self) -> (&'static str, fn(&[String]) -> Layout) {
-        ("SELECT journal_mode FROM pragma_journal_mode", |row| {
-            let extra = (row == ["delete"]).then_some("PRAGMA synchronous = EXTRA");
-            Layout {
-                table: "main.txn_decision".to_owned(),
-                session_set_up: extra.map(str::to_owned),
-                before_begin: extra,
-                ..Layout::default()
-            }
-        })
-    }
-
-    fn begin_recovery(&self) -> &'static str {
-        "BEGIN IMMEDIATE"
     }
 }
 

@@ -30,7 +30,7 @@ impl<D: Driver> BranchStore for Store<D> {
             // Any other failure to list is for `check` to explain.
             Ok(_)
                 if self
-                    .run(server.prepared())
+                    .run(server.has().prepared)
                     .is_err_and(|it| is_unsupported(&it)) =>
             {
                 self.list_by_procedure()?
@@ -54,7 +54,7 @@ impl<D: Driver> BranchStore for Store<D> {
 
     fn prepared(&self) -> Result<Vec<String>, BoxError> {
         let (server, layout) = (self.server()?, self.layout()?);
-        let listing = self.listing.get().copied().unwrap_or(server.prepared());
+        let listing = self.listing.get().copied().unwrap_or(server.has().prepared);
         let rows = self.ask_primary(listing)?.into_iter();
         Ok(rows
             .filter_map(|row| server.read_prepared(&layout, row))
@@ -84,7 +84,7 @@ impl<D: Driver> Store<D> {
 
     /// Gives whether the login has, or can make, a procedure that lists the branches.
     fn list_by_procedure(&self) -> Result<bool, SqlError> {
-        let Some((call, make)) = self.server()?.prepared_by_procedure() else {
+        let Some((call, make)) = self.server()?.has().prepared_by_procedure else {
             return Ok(false);
         };
         // Another instance may make it first.

@@ -1,7 +1,7 @@
 //! The decision table, for recovery.
 
 use txn_core::two_phase::{Decision, DecisionStore, StoredDecision};
-use txn_core::{BoxError, Error, Transaction, TransactionId};
+use txn_core::{BoxError, Error, TransactionId};
 
 use super::store::Store;
 use crate::dialect::{Dialect, Effect, Fact, Row, marker_id};
@@ -33,8 +33,8 @@ impl<D: Driver> DecisionStore for Store<D> {
             .into())
     }
 
-    fn enlist(&self, transaction: &Transaction) -> Result<(), Error> {
-        self.database.enlist(transaction)
+    fn enlist(&self) -> Result<(), Error> {
+        self.database.enlist()
     }
 
     fn is_committed(&self, probe: &Decision) -> Result<Option<bool>, BoxError> {
@@ -70,8 +70,12 @@ impl<D: Driver> DecisionStore for Store<D> {
     ) -> Result<Vec<StoredDecision>, BoxError> {
         let rules = self.pool.dialect.rules();
         // `after` comes from the table, where anything could have been put.
-        let query =
-            (self.layout()?).list(coordinator, &rules.literal(after), limit, rules.text_type());
+        let query = (self.layout()?).list(
+            coordinator,
+            &rules.literal(after),
+            limit,
+            rules.quirks().text_type,
+        );
         let rows = self.ask_primary(query)?;
         let stored = |row: Row| {
             let [id, version, started, branches] = <[String; 4]>::try_from(row).ok()?;

@@ -19,7 +19,9 @@ impl<D: Driver> Recoverable for Database<D> {
         let store = Arc::new(Store::new(self));
         let holder = Registration::new(&pool.resource).with_decisions(store.clone());
         match pool.dialect.server().filter(|_| !self.is_without_xa()) {
-            Some(server) if server.has_xa() => holder.with_branches(store).naming_branches_early(),
+            Some(server) if server.quirks().has_xa => {
+                holder.with_branches(store).naming_branches_early()
+            }
             Some(_) => holder.with_branches(store),
             None => holder,
         }

@@ -3,9 +3,9 @@
 use txn_core::adapter::report;
 use txn_core::{Error, ErrorKind};
 
-use crate::connection::Pool;
 use crate::dialect::{Layout, Row};
 use crate::driver::Driver;
+use crate::pool::Pool;
 use crate::support::SqlError;
 
 pub(super) const NOT_A_PRIMARY: &str =
@@ -16,8 +16,8 @@ struct Asker<'a, D: Driver>(&'a Pool<D>, D::Connection);
 
 impl<D: Driver> Asker<'_, D> {
     async fn row(&mut self, sql: &str) -> Result<Row, SqlError> {
-        let rows = self.0.driver.run(&mut self.1, sql).await;
-        let rows = rows.map_err(|error| self.0.driver.describe(&error))?;
+        let rows = D::run(&mut self.1, sql).await;
+        let rows = rows.map_err(|error| D::describe(&error))?;
         Ok(rows.into_iter().next().unwrap_or_default())
     }
 
@@ -45,15 +45,15 @@ pub(super) async fn set_up<D: Driver>(pool: &Pool<D>) -> Result<Layout, SqlError
         pool.ping().await?;
     }
     let connection = pool.driver.acquire(None).await;
-    let mut asker = Asker(pool, connection.map_err(|it| pool.driver.describe(&it))?);
+    let mut asker = Asker(pool, connection.map_err(|it| D::describe(&it))?);
     if let Some(server) = pool.dialect.server()
-        && !asker.row(server.is_replica()).await?.is_empty()
+        && !asker.row(server.has().is_replica).await?.is_empty()
     {
         return Err(SqlError::client(NOT_A_PRIMARY));
     }
     let rules = pool.dialect.rules();
-    for requirement in rules.requirements() {
-        if pool.driver.is_temporary() || asker.row(requirement.unmet).await?.is_empty() {
+    for requirement in rules.quirks().requirements {
+        if pool.about.is_temporary || asker.row(requirement.unmet).await?.is_empty() {
             continue;
         }
         if !requirement.is_only_a_warning {
@@ -63,6 +63,6 @@ pub(super) async fn set_up<D: Driver>(pool: &Pool<D>) -> Result<Layout, SqlError
         report(&Error::new(ErrorKind::Resource, message));
     }
     asker.ensure_table().await?;
-    let (query, read) = rules.layout();
+    let (query, read) = rules.quirks().layout;
     Ok(read(&asker.row(query).await?))
 }

@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 use txn_core::adapter::block_on;
 
 use super::set_up::{NOT_A_PRIMARY, set_up};
-use crate::connection::{Pool, Spare};
 use crate::database::Database;
 use crate::dialect::{Fact, Layout, Row};
 use crate::driver::Driver;
+use crate::pool::{Pool, Spare};
 use crate::support::{Runtime, SqlError, within};
 
 /// Longer than SQLite's usual wait for its write lock.
@@ -51,7 +51,7 @@ impl<D: Driver> Store<D> {
             hidden: Mutex::default(),
             listing: OnceLock::new(),
             runtime: pool.made_on.unless_in_another(),
-            spare: Arc::new(Spare::new(&pool.driver, CONNECTIONS, LINGER)),
+            spare: Arc::new(Spare::new(&pool.driver, pool.dialect, CONNECTIONS, LINGER)),
         }
     }
 
@@ -93,13 +93,13 @@ impl<D: Driver> Store<D> {
 
     /// Runs `statements` in a transaction that is as durable as the application's.
     pub fn run_committed(&self, statements: &str) -> Result<(), SqlError> {
-        let begin = self.pool.dialect.rules().begin_recovery();
+        let begin = self.pool.dialect.quirks().begin_recovery;
         self.run(format!("{begin};{statements};COMMIT")).map(drop)
     }
 
     /// Runs `statements` in a transaction that is rolled back.
     pub fn try_out(&self, statements: &str) -> Result<(), SqlError> {
-        let begin = self.pool.dialect.rules().begin_recovery();
+        let begin = self.pool.dialect.quirks().begin_recovery;
         self.run(format!("{begin};{statements};ROLLBACK")).map(drop)
     }
 
@@ -108,7 +108,7 @@ impl<D: Driver> Store<D> {
     /// one such wait is stuck, its lock keeps others from piling up.
     pub fn await_replication(&self) -> Result<(), SqlError> {
         match self.pool.dialect.server() {
-            Some(server) if server.shows_unreplicated_commits() => {
+            Some(server) if server.has().shows_unreplicated_commits => {
                 self.run_committed(&server.touch_marker(&*self.layout()?, 0))
             }
             _ => Ok(()),
@@ -129,7 +129,7 @@ impl<D: Driver> Store<D> {
 
     fn check_primary(&self) -> Result<(), SqlError> {
         match self.pool.dialect.server() {
-            Some(server) if !self.run(server.is_replica())?.is_empty() => {
+            Some(server) if !self.run(server.has().is_replica)?.is_empty() => {
                 // The same address may lead to the new primary by now.
                 self.spare.hang_up();
                 Err(SqlError::client(NOT_A_PRIMARY))

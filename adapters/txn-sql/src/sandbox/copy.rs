@@ -6,9 +6,9 @@ use std::sync::{Arc, OnceLock};
 use tempfile::TempDir;
 use txn_core::testing::Sandbox;
 
-use crate::connection::Pool;
 use crate::dialect::Row;
-use crate::driver::{Driver, Monitor};
+use crate::driver::Driver;
+use crate::pool::Pool;
 use crate::support::error;
 
 struct File {
@@ -39,7 +39,7 @@ pub(crate) async fn copy_of<D: Driver>(
         return Ok(Arc::clone(pool));
     }
     let slot = sandbox
-        .keep(&original.location, OnceLock::<Arc<File>>::new)
+        .keep(&original.about.location, OnceLock::<Arc<File>>::new)
         .map_err(D::wrap)?;
     // Two first uses may both make a copy. Only one is kept, before either is written to.
     let file = match slot.get() {
@@ -91,12 +91,8 @@ async fn copy<D: Driver>(original: &Pool<D>) -> Result<File, D::Error> {
     })
 }
 
-/// Runs `sql` as our own, or a monitor would refuse it when the first use is in a transaction.
 async fn run<D: Driver>(driver: &D, sql: &str) -> Result<Vec<Row>, D::Error> {
-    let mut connection = driver.acquire(None).await?;
-    let monitor = D::monitor(&connection);
-    let _own_sql = monitor.as_deref().map(Monitor::own_sql);
-    driver.run(&mut connection, sql).await
+    D::run(&mut driver.acquire(None).await?, sql).await
 }
 
 /// Safe in a URI, and so in an SQL string.

@@ -3,18 +3,18 @@
 use txn_core::Error;
 
 use super::activity::Tables;
-use super::transaction::{TURN_LIMIT, TestTransaction};
-use crate::connection::{Turn, User};
+use super::transaction::TestTransaction;
 use crate::driver::Driver;
-use crate::support::within;
+use crate::slot::Lease;
+use crate::support::{CLEANUP_LIMIT, within};
 
 impl<D: Driver> TestTransaction<D> {
-    pub async fn vote(&self, turn: &mut Turn<D>) -> Result<(), D::Error> {
+    pub async fn vote(&self, turn: &mut Lease<D>) -> Result<(), D::Error> {
         self.take_stock(turn).await;
         self.check_constraints(turn).await
     }
 
-    pub async fn commit(&self, turn: &mut Turn<D>) -> Result<(), D::Error> {
+    pub async fn commit(&self, turn: &mut Lease<D>) -> Result<(), D::Error> {
         let committed = async {
             self.vote(turn).await?;
             self.release(turn).await.map_err(D::wrap)
@@ -26,7 +26,7 @@ impl<D: Driver> TestTransaction<D> {
         result
     }
 
-    pub async fn roll_back(&self, turn: &mut Turn<D>) -> Result<(), Error> {
+    pub async fn roll_back(&self, turn: &mut Lease<D>) -> Result<(), Error> {
         if self.top_is(|top| top.covers_a_commit) {
             self.fail_for_lost_commit();
         }
@@ -43,12 +43,9 @@ impl<D: Driver> TestTransaction<D> {
             return;
         }
         if executor_runs || D::BLOCKING {
-            let work = async {
-                self.end_autocommit(&mut self.session.turn(User::Txn, None).await?)
-                    .await
-            };
+            let work = async { self.end_autocommit(&mut self.slot.own_turn().await?).await };
             // What it finds has failed the test already.
-            within(TURN_LIMIT, work).await;
+            within(CLEANUP_LIMIT, work).await;
             return;
         }
         let may_defer = self.stack.lock().may_defer;
@@ -57,8 +54,8 @@ impl<D: Driver> TestTransaction<D> {
         }
     }
 
-    pub async fn end_autocommit(&self, turn: &mut Turn<D>) -> Result<(), Error> {
-        let Some((None, was_lent)) = self.top(|top| (top.id(), top.was_lent)) else {
+    pub async fn end_autocommit(&self, turn: &mut Lease<D>) -> Result<(), Error> {
+        let Some((true, was_lent)) = self.top(|top| (top.guest.is_none(), top.was_lent)) else {
             return Ok(());
         };
         if self.take_stock(turn).await {
@@ -73,8 +70,7 @@ impl<D: Driver> TestTransaction<D> {
         // A failed statement undoes only itself, but this takes back the whole loan.
         self.undo(turn).await?;
         self.pop(false);
-        let monitor = self.session.state.lock().monitor.clone();
-        if was_lent && monitor.is_none_or(|it| it.loan_has_succeeded()) {
+        if was_lent {
             return Err(self.fail(
                 "a statement failed among others on a connection borrowed outside a transaction",
             ));
@@ -82,7 +78,7 @@ impl<D: Driver> TestTransaction<D> {
         Ok(())
     }
 
-    async fn check_constraints(&self, turn: &mut Turn<D>) -> Result<(), D::Error> {
+    async fn check_constraints(&self, turn: &mut Lease<D>) -> Result<(), D::Error> {
         let has_written = self.top_is(|top| top.has_savepoint && top.has_written());
         let Some(deferred) = self.rules.deferred.as_ref().filter(|_| has_written) else {
             return Ok(());
@@ -108,7 +104,7 @@ impl<D: Driver> TestTransaction<D> {
         Ok(())
     }
 
-    async fn release(&self, turn: &mut Turn<D>) -> Result<(), Error> {
+    async fn release(&self, turn: &mut Lease<D>) -> Result<(), Error> {
         if self.top_is(|top| top.has_savepoint) {
             let release = format!("RELEASE SAVEPOINT {}", self.savepoint());
             self.run(turn, &release).await?;
@@ -121,25 +117,25 @@ impl<D: Driver> TestTransaction<D> {
         let mut stack = self.stack.lock();
         let level = stack.levels.pop().filter(|_| committed);
         // The callee's local settings outlast its savepoint, so its callers' hooks set theirs again.
-        let server = self.session.pool.dialect.server();
-        if level.is_some() && server.is_some_and(|it| it.has_local_settings()) {
-            let callers = stack.levels.iter().filter_map(|it| it.guest.as_ref());
-            callers.for_each(|it| it.state.lock().savepoints.forget_hooks());
+        let server = self.slot.dialect().server();
+        if level.is_some() && server.is_some_and(|it| it.has().has_local_settings) {
+            for caller in &stack.levels {
+                caller.with_state(|it| it.savepoints.forget_hooks());
+            }
         }
         if let Some(level) = level.filter(|it| it.has_written()) {
             for caller in &mut stack.levels {
                 (caller.written_by_callees).extend(level.written.iter().cloned());
                 caller.covers_a_commit |= caller.has_savepoint;
-                if let Some(guest) = &caller.guest {
-                    let savepoints = &mut guest.state.lock().savepoints;
-                    savepoints.pin();
-                    // Autocommitted work is ended late, maybe after its `nested` caller.
-                    if savepoints.rollback_is_queued() {
-                        self.fail_for_lost_commit();
-                    }
+                let is_undone = caller.with_state(|it| {
+                    it.savepoints.pin();
+                    it.savepoints.rollback_is_queued()
+                });
+                // An autocommitted loan is ended late, maybe after its `nested` caller.
+                if is_undone == Some(true) {
+                    self.fail_for_lost_commit();
                 }
             }
         }
-        self.changed.notify(usize::MAX);
     }
 }

@@ -2,106 +2,105 @@
 
 use std::sync::Arc;
 
-use txn_core::{Error, TransactionId};
+use txn_core::{Error, ErrorKind};
 
 use super::level::Level;
-use super::transaction::{TURN_LIMIT, TestTransaction};
-use crate::branch::{Guest, Host};
-use crate::connection::{Caller, Purpose, Turn, User};
-use crate::dialect::{Extra, Fact, Script, TableUse};
-use crate::driver::Driver;
-use crate::support::{unique_number, within};
+use super::transaction::TestTransaction;
+use crate::dialect::{Fact, Script, TableUse};
+use crate::driver::{Driver, Sight};
+use crate::slot::{Lease, Request};
+use crate::support::{error, unique_number};
 
 impl<D: Driver> TestTransaction<D> {
-    pub async fn wait_for_top(
-        &self,
-        id: Option<TransactionId>,
-        caller: &Caller,
-        user: User,
-    ) -> Result<Turn<D>, Error> {
-        let is_clear = || {
-            let stack = self.stack.lock();
-            let open: Vec<_> = stack.levels.iter().filter_map(Level::id).collect();
-            match id.filter(|id| open.contains(id)) {
-                Some(id) => open.last() == Some(&id),
-                None => open.iter().all(|other| caller.suspended.contains(other)),
-            }
-        };
-        loop {
-            let changed = self.changed.listen();
-            if is_clear() {
-                let turn = self.session.turn(user.clone(), caller.loan).await;
-                let mut turn = turn.map_err(|_| {
-                    self.fail("a connection guard was held while other work needed a connection")
-                })?;
-                if is_clear() {
-                    self.end_autocommit(&mut turn).await?;
-                    return Ok(turn);
-                }
-            } else if within(TURN_LIMIT, changed).await.is_none() {
-                return Err(self.fail("two transactions had to run at the same time"));
-            }
-        }
-    }
-
-    pub async fn let_in(
-        self: Arc<Self>,
-        turn: &mut Turn<D>,
-        guest: Option<Guest>,
-        purpose: Purpose,
-    ) -> Result<(), Error> {
-        if !std::mem::replace(&mut self.stack.lock().has_begun, true) {
-            let this = Arc::clone(&self);
-            (self.sandbox).check_at_end(|runs| Box::pin(async move { this.finish(runs).await }));
-            (self.begin(turn).await).map_err(|error| self.broke(turn, &error))?;
-        }
-        match (purpose, &guest) {
-            (Purpose::Statement(it), _) if it.controls_transaction => {
-                return Err(self.fail_for_own_control());
-            }
-            (Purpose::Statement(it), Some(guest)) => self.check_access(it, guest.read_only)?,
-            (Purpose::Statement(it), None) => self.admit(it)?,
-            (Purpose::Loan, _) => {}
-        }
-        let state = guest.as_ref().map(|it| &it.state);
-        self.session.monitor_transaction(state);
-        let id = guest.as_ref().map(|it| it.id);
-        if id.is_none() || self.top(|top| top.id()) != Some(id) {
-            self.make_room(turn).await?;
-            let mut stack = self.stack.lock();
-            if let Some(mut state) = state.map(|it| it.lock()) {
-                state.lacks_xa |= stack.lacks_xa;
-                state.savepoints.series = unique_number() as u32;
-            }
-            stack.levels.push(Level::new(guest.clone()));
-        }
-        let is_foreign = |top: &mut Level| {
-            (top.guest.as_ref().zip(state))
-                .is_some_and(|(one, other)| !Arc::ptr_eq(&one.state, other))
-        };
-        if self.top_is(is_foreign) {
+    /// A turn on the slot that has the connection, once only suspended callers are on the stack.
+    pub async fn wait_for_top(self: Arc<Self>, request: &Request) -> Result<Lease<D>, Error> {
+        let is_own = |it: &Level<D>| it.guest.is_some() && it.guest == request.transaction;
+        if self.stack.lock().levels.iter().any(is_own) {
             return Err(self.fail("one transaction used it through two pools"));
         }
-        match purpose {
+        let nearest_caller = || {
+            let is_caller = |it: &&Level<D>| {
+                it.guest
+                    .iter()
+                    .any(|it| request.suspended.contains(&it.id()))
+            };
+            let caller = self
+                .stack
+                .lock()
+                .levels
+                .iter()
+                .rfind(is_caller)
+                .and_then(|it| it.slot.upgrade());
+            caller.unwrap_or_else(|| Arc::clone(&self.slot))
+        };
+        let mut home = loop {
+            let slot = nearest_caller();
+            let turn = slot.turn(request, false).await.inspect_err(|it| {
+                if it.kind() == ErrorKind::Misuse {
+                    self.fail("a connection guard was held while other work needed a connection");
+                }
+            });
+            // That caller may have ended meanwhile.
+            if Arc::ptr_eq(&slot, &nearest_caller()) {
+                break turn?;
+            }
+        };
+        if !self.stack.lock().has_begun {
+            // The test can go on if its first call is dropped, or finds no connection.
+            (home.connect(request).await).map_err(|it| error::adopt(it.into()))?;
+            self.stack.lock().has_begun = true;
+            let this = Arc::clone(&self);
+            (self.sandbox).check_at_end(|runs| Box::pin(async move { this.finish(runs).await }));
+            (self.begin(&mut home).await).map_err(|error| self.broke(&mut home, &error))?;
+        }
+        self.end_autocommit(&mut home).await.map(|()| home)
+    }
+
+    pub async fn let_in(&self, turn: &mut Lease<D>, script: Script) -> Result<(), Error> {
+        let slot = Arc::clone(&turn.slot);
+        match &slot.first.transaction {
+            _ if script.is_loan => {}
+            _ if script.controls_transaction => return Err(self.fail_for_own_control()),
+            Some(guest) => self.check_access(script, guest.is_read_only())?,
+            None => self.admit(script)?,
+        }
+        if !self.top_is(|top| top.is(&slot)) {
+            self.make_room(turn).await?;
+            let (stack, mut state) = (&mut *self.stack.lock(), slot.lock());
+            state.lacks_xa =
+                state.transaction.is_some() && (stack.lacks_xa || slot.route.without_xa);
+            state.savepoints.series = unique_number() as u32;
+            stack.levels.push(Level::new(&slot));
+        }
+        let is_supervised = script.is_loan && slot.lock().sight() == Sight::Statements;
+        match is_supervised {
             // Its statements are noted one by one.
-            Purpose::Loan if turn.is_supervised() => drop(self.top(|top| top.was_lent = true)),
-            _ => self.expect(purpose),
+            true => drop(self.top(|top| top.was_lent = true)),
+            false => self.expect(script),
         }
         if self.top_is(|top| !std::mem::replace(&mut top.has_savepoint, true)) {
-            self.set_savepoint(turn, guest.as_ref()).await?;
+            self.set_savepoint(turn).await?;
         }
         Ok(())
     }
 
-    pub fn expect(&self, purpose: Purpose) {
+    /// Checks an autocommitted statement.
+    pub fn admit(&self, script: Script) -> Result<(), Error> {
+        if script.controls_whole {
+            Err(self.fail_for_own_control())
+        } else if script.ends_without_xa && self.stack.lock().lacks_xa {
+            Err(self.fail_for_needing_no_transaction())
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn expect(&self, script: Script) {
         let stack = &mut *self.stack.lock();
         let Some(top) = stack.levels.last_mut() else {
             return;
         };
-        top.expect(self.rules, purpose, stack.inserts_read);
-        let Purpose::Statement(script) = purpose else {
-            return;
-        };
+        top.expect(self.rules, script, stack.inserts_read);
         match script.table_use {
             Some(TableUse::MakesTemporary(table)) => drop(stack.temporary_tables.insert(table)),
             Some(TableUse::Writes(table)) if stack.temporary_tables.contains(&table) => {
@@ -126,24 +125,20 @@ impl<D: Driver> TestTransaction<D> {
         }
     }
 
-    async fn begin(&self, turn: &mut Turn<D>) -> Result<(), D::Error> {
-        let (pool, lacks_xa) = (&self.session.pool, self.stack.lock().lacks_xa);
+    async fn begin(&self, turn: &mut Lease<D>) -> Result<(), D::Error> {
+        let (pool, lacks_xa) = (self.slot.pool(), self.stack.lock().lacks_xa);
         if let Some(wish) = self.rules.wish {
             drop(turn.run(wish).await);
         }
         if let Err(error) = turn.run(&(self.rules.begin)(!lacks_xa)).await {
-            let is_unsupported = pool
-                .dialect
-                .says(&pool.driver.describe(&error), Fact::Unsupported);
-            if !(is_unsupported && pool.dialect.rules().has_xa()) {
+            let is_unsupported = pool.dialect.says(&D::describe(&error), Fact::Unsupported);
+            if !(is_unsupported && pool.dialect.quirks().has_xa) {
                 return Err(error);
             }
             self.stack.lock().lacks_xa = true;
             turn.run(&(self.rules.begin)(false)).await?;
         }
-        if let Some(server) = pool.dialect.server() {
-            turn.identify(Extra::Mark, server.identify(), true).await?;
-        }
+        turn.identify(true).await?;
         // The counts may still hold the connection's earlier work.
         let rows = turn.run(self.rules.activity).await?;
         self.stack.lock().counts.advance(rows);
@@ -157,15 +152,20 @@ impl<D: Driver> TestTransaction<D> {
             self.fail(requirement.message);
         }
         match &mut turn.connection {
-            Some(connection) => pool.driver.adopt_transaction(connection).await,
+            Some(connection) => D::set_in_transaction(connection, true).await,
             None => Ok(()),
         }
     }
 
-    async fn set_savepoint(&self, turn: &mut Turn<D>, guest: Option<&Guest>) -> Result<(), Error> {
+    async fn set_savepoint(&self, turn: &mut Lease<D>) -> Result<(), Error> {
         let savepoint = format!("SAVEPOINT {}", self.savepoint());
-        let rows = match (guest, self.rules.read_only, &self.rules.deferred) {
-            (Some(guest), Some(sql), _) if guest.read_only => {
+        let slot = Arc::clone(&turn.slot);
+        let rows = match (
+            &slot.first.transaction,
+            self.rules.read_only,
+            &self.rules.deferred,
+        ) {
+            (Some(guest), Some(sql), _) if guest.is_read_only() => {
                 turn.run(&format!("{savepoint};{sql}")).await
             }
             (None, _, Some(deferred)) => turn.run_then_ask(Some(&savepoint), deferred.any).await,
@@ -177,15 +177,18 @@ impl<D: Driver> TestTransaction<D> {
     }
 
     /// Takes stock of the callers, and has those that have only read give up their savepoints.
-    async fn make_room(&self, turn: &mut Turn<D>) -> Result<(), Error> {
-        let errors_abort = self.session.pool.dialect.rules().errors_abort();
+    async fn make_room(&self, turn: &mut Lease<D>) -> Result<(), Error> {
+        let errors_abort = self.slot.dialect().quirks().errors_abort;
         let rollback = self.top(|top| {
-            let mut state = top.guest.as_ref()?.state.lock();
-            // MySQL would let the callee's marker replace the caller's.
-            state.unchecked.loan.take_if(|_| !errors_abort);
-            Some(state.savepoints.take_rollback()).filter(|it| !it.is_empty())
+            top.with_state(|state| {
+                // MySQL would let the callee's marker replace the caller's.
+                if !errors_abort {
+                    state.forget_loan();
+                }
+                state.savepoints.take_rollback()
+            })
         });
-        if let Some(statements) = rollback.flatten() {
+        if let Some(statements) = rollback.flatten().filter(|it| !it.is_empty()) {
             self.run(turn, &statements.join(";")).await?;
         }
         let is_usable = self.take_stock(turn).await;

@@ -3,97 +3,78 @@
 use std::sync::Arc;
 
 use txn_core::participant::BoxFuture;
-use txn_core::{BoxError, Error, TransactionId};
+use txn_core::{BoxError, Error};
 
 use super::transaction::TestTransaction;
-use crate::branch::{Ending, Event, Guest, Host, InsideHooks};
-use crate::connection::{Caller, Health, Purpose, Session, Turn, User};
-use crate::dialect::{Effect, Fact, Script};
-use crate::driver::Driver;
+use crate::dialect::{Effect, Fact};
+use crate::driver::{Driver, Sight};
+use crate::slot::{Event, Health, Host, InsideHooks, Lease, Request, Slot, Step};
 use crate::support::SqlError;
 
 const LOST: &str = "the connection was lost, and with it what the test had committed";
 
 impl<D: Driver> Host<D> for TestTransaction<D> {
-    fn session(&self) -> &Arc<Session<D>> {
-        &self.session
+    fn home<'a>(self: Arc<Self>, request: &'a Request) -> BoxFuture<'a, Result<Lease<D>, Error>> {
+        Box::pin(self.wait_for_top(request))
     }
 
-    fn turn<'a>(
+    fn step<'a>(
         &'a self,
-        id: Option<TransactionId>,
-        caller: &'a Caller,
-        user: User,
-    ) -> BoxFuture<'a, Result<Turn<D>, Error>> {
-        Box::pin(self.wait_for_top(id, caller, user))
-    }
-
-    fn enter<'a>(
-        self: Arc<Self>,
-        turn: &'a mut Turn<D>,
-        guest: Option<Guest>,
-        purpose: Purpose,
-    ) -> BoxFuture<'a, Result<(), Error>> {
-        Box::pin(self.let_in(turn, guest, purpose))
-    }
-
-    fn end<'a>(
-        &'a self,
-        turn: &'a mut Turn<D>,
-        step: Ending,
+        turn: &'a mut Lease<D>,
+        step: Step,
     ) -> BoxFuture<'a, Result<(), BoxError>> {
         Box::pin(async move {
             match step {
-                Ending::Vote => Ok(self.vote(turn).await?),
-                Ending::Commit => Ok(self.commit(turn).await?),
-                Ending::RollBack => Ok(self.roll_back(turn).await?),
+                Step::Enter(script) => Ok(self.let_in(turn, script).await?),
+                _ if turn.slot.first.transaction.is_none() => Ok(self.end_autocommit(turn).await?),
+                Step::Vote => Ok(self.vote(turn).await?),
+                Step::Commit => Ok(self.commit(turn).await?),
+                Step::RollBack => Ok(self.roll_back(turn).await?),
             }
         })
     }
 
-    fn admit(&self, script: Script) -> Result<(), Error> {
-        if script.controls_whole {
-            Err(self.fail_for_own_control())
-        } else if script.ends_without_xa && self.stack.lock().lacks_xa {
-            Err(self.fail_for_needing_no_transaction())
-        } else {
-            Ok(())
-        }
-    }
-
-    fn note(&self, event: Event<'_>) {
+    fn note(&self, slot: &Slot<D>, event: Event<'_>) -> Result<(), Error> {
         match event {
-            Event::Sent(sql) => self.note_statement(sql),
+            Event::Admitting(script) => self.admit(script)?,
+            Event::Sent(sql) => self.note_statement(&sql()),
             Event::Failed(error) => self.note_failure(error),
             // Stopping it would stop other work, or other work has held it up.
-            Event::Interrupted(id) => {
-                let is_busy = self.session.user().is_some();
-                if self.top_is(|top| top.id().map_or(is_busy, |top| top != id)) {
-                    self.fail("a transaction was interrupted while other work had the connection");
-                }
+            Event::Interrupted if self.top_is(|top| !top.is(slot)) => {
+                self.fail("a transaction was interrupted while other work had the connection");
             }
-            Event::UndoesNested(state) => {
-                if state.lock().savepoints.innermost_is_pinned() {
-                    self.fail_for_lost_commit();
-                }
+            Event::UndoingNested if slot.lock().savepoints.innermost_is_pinned() => {
+                self.fail_for_lost_commit();
             }
-            // If it is still there it could not be ended, as when the connection is lost.
-            Event::Left(id) => {
-                let mut stack = self.stack.lock();
-                if let Some(place) = stack.levels.iter().position(|it| it.id() == Some(id)) {
-                    stack.levels.truncate(place);
-                    self.session.degrade(Health::Lost);
-                    self.fail(LOST);
-                    self.changed.notify(usize::MAX);
-                }
-            }
+            Event::Interrupted | Event::UndoingNested => {}
         }
+        Ok(())
+    }
+
+    fn leave(self: Arc<Self>, slot: &Slot<D>, mut home: Lease<D>) {
+        let mut stack = self.stack.lock();
+        let Some(place) = stack.levels.iter().position(|it| it.is(slot)) else {
+            return;
+        };
+        // A transaction that is still there could not be ended, as when the connection is lost.
+        if slot.first.transaction.is_some() {
+            stack.levels.truncate(place);
+            home.slot.lock().degrade(Health::Lost);
+            return drop(self.fail(LOST));
+        }
+        // If all of a loan's statements have failed, undoing it loses nothing.
+        let is_supervised = home.slot.lock().sight() == Sight::Statements;
+        stack.levels[place].was_lent &= !is_supervised || slot.lock().loan.has_succeeded;
+        drop(stack);
+        slot.runtime.finish(async move {
+            let _failed_the_test = self.end_autocommit(&mut home).await;
+        });
     }
 }
 
 impl<D: Driver> TestTransaction<D> {
     fn note_statement(&self, sql: &str) {
-        let dialect = self.session.pool.dialect;
+        let dialect = self.slot.dialect();
         let mut script = dialect.read(sql);
         script.inspect(dialect, sql, InsideHooks::any());
         if script.controls_whole {
@@ -101,12 +82,12 @@ impl<D: Driver> TestTransaction<D> {
         }
         // A refusal has failed the test, which is all that can still be done.
         let _ = self.check_access(script, self.top_is(|top| top.is_read_only()));
-        self.expect(Purpose::Statement(script));
+        self.expect(script);
     }
 
     /// Fails the test if a statement's error may be the sandbox's doing.
     fn note_failure(&self, error: &SqlError) {
-        let dialect = self.session.pool.dialect;
+        let dialect = self.slot.dialect();
         let autocommits = self.top_is(|top| {
             top.has_failed = true;
             top.guest.is_none()

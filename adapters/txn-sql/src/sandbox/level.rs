@@ -1,16 +1,19 @@
 //! One transaction in a sandbox, and whether it and its callers would have met in production.
 
-use txn_core::TransactionId;
+use std::sync::{Arc, Weak};
+
+use txn_core::{Isolation, Transaction};
 
 use super::activity::{ANY, Activity, SCHEMA, Tables};
-use crate::branch::Guest;
-use crate::connection::Purpose;
-use crate::dialect::SandboxRules;
+use crate::dialect::{SandboxRules, Script};
+use crate::driver::Driver;
+use crate::slot::{Slot, State};
 
-#[derive(Default)]
-pub(super) struct Level {
-    /// `None` for autocommitted work, which is ended by whoever comes next.
-    pub guest: Option<Guest>,
+#[derive_where::derive_where(Default)]
+pub(super) struct Level<D: Driver> {
+    pub slot: Weak<Slot<D>>,
+    /// `None` for autocommitted work.
+    pub guest: Option<Transaction>,
     pub has_savepoint: bool,
     pub was_lent: bool,
     pub has_failed: bool,
@@ -28,20 +31,30 @@ pub(super) struct Level {
     pub writes_to_temporary_tables: u64,
 }
 
-impl Level {
-    pub fn new(guest: Option<Guest>) -> Level {
+impl<D: Driver> Level<D> {
+    pub fn new(slot: &Arc<Slot<D>>) -> Level<D> {
         Level {
-            guest,
+            slot: Arc::downgrade(slot),
+            guest: slot.first.transaction.clone(),
             ..Level::default()
         }
     }
 
-    pub fn id(&self) -> Option<TransactionId> {
-        self.guest.as_ref().map(|guest| guest.id)
+    pub fn is(&self, slot: &Slot<D>) -> bool {
+        std::ptr::eq(self.slot.as_ptr(), slot)
+    }
+
+    pub fn with_state<R>(&self, change: impl FnOnce(&mut State) -> R) -> Option<R> {
+        let slot = self.slot.upgrade().filter(|_| self.guest.is_some())?;
+        Some(change(&mut slot.lock()))
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.guest.as_ref().is_some_and(|guest| guest.read_only)
+        self.guest.as_ref().is_some_and(Transaction::is_read_only)
+    }
+
+    fn isolation_is(&self, holds: fn(Isolation) -> bool) -> bool {
+        self.guest.as_ref().is_some_and(|it| holds(it.isolation()))
     }
 
     pub fn has_written(&self) -> bool {
@@ -52,38 +65,32 @@ impl Level {
     pub fn step_aside(&mut self, is_usable: bool) -> bool {
         let is_empty = !self.has_written() && !self.covers_a_commit;
         let can = self.has_savepoint && is_empty && (is_usable || !self.was_lent);
-        if let Some(guest) = self.guest.as_ref().filter(|_| can) {
-            let mut state = guest.state.lock();
-            state.savepoints.forget_sent();
-            state.unchecked.loan = None;
+        if can {
             self.has_savepoint = false;
+            self.with_state(|state| {
+                state.savepoints.forget_sent();
+                state.forget_loan();
+            });
         }
         can
     }
 
     /// Notes what the counts will not show. `inserts_read` is for a MySQL schema with foreign keys,
     /// triggers or functions.
-    pub fn expect(&mut self, rules: &SandboxRules, purpose: Purpose, inserts_read: bool) {
-        let reads = match purpose {
-            Purpose::Statement(script) if script.is_hook_setting => false,
-            Purpose::Statement(script) => {
-                self.sent_a_write |= !script.is_query;
-                self.may_have_locked |= script.takes_locks;
-                if script.takes_locks && !script.is_query && !script.starts_with_write {
-                    // `LOCK TABLE` shuts others out as DDL does.
-                    self.written.insert(SCHEMA.to_owned());
-                }
-                inserts_read || !script.is_blind_insert
-            }
-            Purpose::Loan => {
-                self.was_lent = true;
-                true
-            }
-        };
-        if !rules.sees_tables && reads {
+    pub fn expect(&mut self, rules: &SandboxRules, script: Script, inserts_read: bool) {
+        self.was_lent |= script.is_loan;
+        if script.is_hook_setting {
+            return;
+        }
+        self.sent_a_write |= !script.is_query && !script.is_loan;
+        self.may_have_locked |= script.takes_locks;
+        if script.takes_locks && !script.is_query && !script.starts_with_write {
+            // `LOCK TABLE` shuts others out as DDL does.
+            self.written.insert(SCHEMA.to_owned());
+        }
+        if !rules.sees_tables && (inserts_read || !script.is_blind_insert) {
             self.may_have_read = true;
-            self.may_have_locked |=
-                (self.guest.as_ref()).is_some_and(|it| (rules.reads_lock)(it.isolation));
+            self.may_have_locked |= self.isolation_is(rules.reads_lock);
         }
     }
 
@@ -92,7 +99,7 @@ impl Level {
         &mut self,
         rules: &SandboxRules,
         mut since: Activity,
-        callers: &[Level],
+        callers: &[Level<D>],
     ) -> Option<String> {
         if std::mem::take(&mut self.may_have_read) {
             since.read.insert(ANY.to_owned());
@@ -120,21 +127,19 @@ impl Level {
             return Some("a `read_only` transaction wrote".to_owned());
         }
         let hidden = self.written_by_callees.intersection(&since.read).next();
-        let table = hidden.filter(|_| {
-            (self.guest.as_ref()).is_some_and(|it| (rules.keeps_snapshot)(it.isolation))
-        })?;
+        let table = hidden.filter(|_| self.isolation_is(rules.keeps_snapshot))?;
         Some(format!(
             "a transaction read {table}, and could see a callee's commit that its snapshot would hide"
         ))
     }
 
-    fn clash_with(&self, rules: &SandboxRules, caller: &Level) -> Option<String> {
+    fn clash_with(&self, rules: &SandboxRules, caller: &Level<D>) -> Option<String> {
         if let Some(table) = caller.written.intersection(&self.read).next() {
             return Some(format!(
                 "independent work read {table}, and could see its caller's uncommitted writes there"
             ));
         }
-        let saw_error = (self.guest.as_ref()).is_some_and(|it| it.state.lock().history.saw_error);
+        let saw_error = self.with_state(|it| it.history.saw_error) == Some(true);
         if let Some(table) = caller.written.intersection(&self.written).next()
             && (self.has_failed || saw_error)
         {
@@ -157,7 +162,7 @@ impl Level {
                 "independent work might have waited for its caller's locks on {table}"
             ));
         }
-        let shuts_out = |one: &Level, other: &Level| {
+        let shuts_out = |one: &Self, other: &Self| {
             one.written.contains(SCHEMA) && !(other.read.is_empty() && other.written.is_empty())
         };
         (shuts_out(self, caller) || shuts_out(caller, self)).then(|| {

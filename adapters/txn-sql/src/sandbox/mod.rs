@@ -12,24 +12,22 @@ mod level;
 mod transaction;
 
 use std::any::TypeId;
-use std::sync::Arc;
 
 use txn_core::testing::Sandbox;
 
 use self::copy::copy_of;
 use self::transaction::TestTransaction;
-use crate::branch::Host;
-use crate::connection::Pool;
 use crate::driver::Driver;
+use crate::slot::Route;
 
-/// The pool that the test's work goes to in place of `pool`, and what hosts its transactions.
-pub(crate) async fn stand_in<D: Driver>(
+/// Where the test's work goes in place of `route`.
+pub(crate) async fn wrap<D: Driver>(
     sandbox: &Sandbox,
-    pool: &Arc<Pool<D>>,
-    without_xa: bool,
-) -> Result<(Arc<Pool<D>>, Option<Arc<dyn Host<D>>>), D::Error> {
+    route: &Route<D>,
+) -> Result<Route<D>, D::Error> {
+    let (pool, without_xa) = (&route.primary, route.without_xa);
     let Some(server) = pool.dialect.server() else {
-        return Ok((copy_of(sandbox, pool).await?, None));
+        return Ok(Route::to(&copy_of(sandbox, pool).await?));
     };
     // All pools on one database share a host, or they would not see each other's commits.
     let key = pool.resource.to_string();
@@ -37,7 +35,11 @@ pub(crate) async fn stand_in<D: Driver>(
         let reason = format!("it uses {key} through two drivers, which cannot share a connection");
         return Err(D::wrap(sandbox.fail(&reason)));
     }
-    let make = || TestTransaction::new(sandbox, pool, server.sandbox(), without_xa);
-    let host = sandbox.keep(&key, make).map_err(D::wrap)?;
-    Ok((Arc::clone(pool), Some(host)))
+    let make = || TestTransaction::new(sandbox, pool, &server.has().sandbox, without_xa);
+    let host = Some(sandbox.keep(&key, make).map_err(D::wrap)? as _);
+    Ok(Route {
+        host,
+        without_xa,
+        ..Route::to(pool)
+    })
 }

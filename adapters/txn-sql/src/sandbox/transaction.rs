@@ -1,13 +1,12 @@
 //! A test's one transaction on a server, in which each of the test's own is a savepoint.
 //!
-//! Savepoints form a stack, so a transaction waits until only its own suspended callers are below
-//! it. One that has written nothing steps off the stack while its callee runs. Whatever could still
+//! Savepoints form a stack, so a transaction takes the connection from its nearest suspended caller, or
+//! else waits until the test's own slot has it back. One that has written nothing steps off the stack while its callee runs. Whatever could still
 //! differ from production fails the test: a rollback that would take a callee's commit with it, and
 //! the clashes that `level` finds.
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use txn_core::Error;
@@ -15,23 +14,20 @@ use txn_core::testing::Sandbox;
 
 use super::activity::Counts;
 use super::level::Level;
-use crate::connection::{Pool, Session, Turn};
 use crate::dialect::SandboxRules;
 use crate::driver::Driver;
-
-/// How long one transaction waits for an unrelated one to end.
-pub(super) const TURN_LIMIT: Duration = Duration::from_secs(5);
+use crate::pool::Pool;
+use crate::slot::{Lease, Request, Route, Slot};
 
 pub(super) struct TestTransaction<D: Driver> {
-    pub session: Arc<Session<D>>,
+    pub slot: Arc<Slot<D>>,
     pub sandbox: Sandbox,
     pub rules: &'static SandboxRules,
-    pub stack: Mutex<Stack>,
-    pub changed: event_listener::Event,
+    pub stack: Mutex<Stack<D>>,
 }
 
-#[derive(Default)]
-pub(super) struct Stack {
+#[derive_where::derive_where(Default)]
+pub(super) struct Stack<D: Driver> {
     pub has_begun: bool,
     pub lacks_xa: bool,
     /// Whether an `INSERT` can read more than its text says.
@@ -40,7 +36,7 @@ pub(super) struct Stack {
     pub may_defer: bool,
     /// Hashes of their names, on MySQL.
     pub temporary_tables: HashSet<u64>,
-    pub levels: Vec<Level>,
+    pub levels: Vec<Level<D>>,
     pub counts: Counts,
 }
 
@@ -51,23 +47,22 @@ impl<D: Driver> TestTransaction<D> {
         rules: &'static SandboxRules,
         lacks_xa: bool,
     ) -> Self {
-        let session = Session::new(pool, None);
+        let slot = Arc::new(Slot::new(Arc::new(Route::to(pool)), Request::default()));
         // Closing the connection is the rollback, and clears its session state too.
-        session.state.lock().is_worn_out = true;
+        slot.lock().session.is_worn_out = true;
         TestTransaction {
-            session,
+            slot,
             sandbox: sandbox.clone(),
             rules,
             stack: Mutex::new(Stack {
                 lacks_xa,
                 ..Stack::default()
             }),
-            changed: event_listener::Event::new(),
         }
     }
 
     pub fn fail(&self, reason: &str) -> Error {
-        (self.sandbox).fail(&format!("on {}, {reason}", self.session.pool.resource))
+        (self.sandbox).fail(&format!("on {}, {reason}", self.slot.pool().resource))
     }
 
     pub fn fail_for_own_control(&self) -> Error {
@@ -82,11 +77,11 @@ impl<D: Driver> TestTransaction<D> {
         self.fail("a `requires_new` or `suppress` commit had to outlive the rollback of a caller that had written");
     }
 
-    pub fn top<R>(&self, read: impl FnOnce(&mut Level) -> R) -> Option<R> {
+    pub fn top<R>(&self, read: impl FnOnce(&mut Level<D>) -> R) -> Option<R> {
         self.stack.lock().levels.last_mut().map(read)
     }
 
-    pub fn top_is(&self, holds: impl FnOnce(&mut Level) -> bool) -> bool {
+    pub fn top_is(&self, holds: impl FnOnce(&mut Level<D>) -> bool) -> bool {
         self.top(holds) == Some(true)
     }
 
@@ -96,7 +91,7 @@ impl<D: Driver> TestTransaction<D> {
     }
 
     /// Takes back the top level's work, and leaves the level.
-    pub async fn undo(&self, turn: &mut Turn<D>) -> Result<(), Error> {
+    pub async fn undo(&self, turn: &mut Lease<D>) -> Result<(), Error> {
         let undo = format!(
             "ROLLBACK TO SAVEPOINT {0};RELEASE SAVEPOINT {0}",
             self.savepoint()
@@ -108,7 +103,7 @@ impl<D: Driver> TestTransaction<D> {
 
     /// Puts what has happened since the last look down to the top level, and checks it.
     /// Gives `false` if PostgreSQL is refusing statements after a failure.
-    pub async fn take_stock(&self, turn: &mut Turn<D>) -> bool {
+    pub async fn take_stock(&self, turn: &mut Lease<D>) -> bool {
         let Ok(rows) = turn.run(self.rules.activity).await else {
             self.top(|top| top.has_failed = true);
             return false;
@@ -123,14 +118,13 @@ impl<D: Driver> TestTransaction<D> {
         true
     }
 
-    pub async fn run(&self, turn: &mut Turn<D>, sql: &str) -> Result<(), Error> {
+    pub async fn run(&self, turn: &mut Lease<D>, sql: &str) -> Result<(), Error> {
         (turn.run(sql).await.map(drop)).map_err(|error| self.broke(turn, &error))
     }
 
-    pub fn broke(&self, turn: &mut Turn<D>, cause: &dyn std::fmt::Display) -> Error {
+    pub fn broke(&self, turn: &mut Lease<D>, cause: &dyn std::fmt::Display) -> Error {
         turn.close();
         self.stack.lock().levels.clear();
-        self.changed.notify(usize::MAX);
         self.fail(&format!("the test's one transaction has ended ({cause})"))
     }
 }

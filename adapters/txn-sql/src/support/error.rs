@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 
+use txn_core::testing::Sandbox;
 use txn_core::{BoxError, Error, ErrorKind, Site, Transaction};
 
 use super::sql_error::as_cause;
@@ -30,69 +31,6 @@ pub(crate) fn misuse(message: &str) -> Error {
     Error::new(ErrorKind::Misuse, message)
 }
 
-pub(crate) fn connection_lost() -> Error {
-    Error::new(
-        ErrorKind::Resource,
-        "the connection was lost, and its transaction and session state with it",
-    )
-}
-
-pub(crate) fn no_answer(database: &dyn Display) -> Error {
-    let message = format!("{database} did not answer in time, so its connection was closed");
-    Error::new(ErrorKind::Resource, message)
-}
-
-pub(crate) fn strict(database: &dyn Display) -> Error {
-    let message = format!(
-        "the handle to {database} is strict, and there is no transaction; use it from a \
-         `#[transactional]` function"
-    );
-    Error::new(ErrorKind::NoTransaction, message)
-}
-
-pub(crate) fn rolled_back_by_sqlite() -> Error {
-    Error::new(
-        ErrorKind::Resource,
-        "SQLite rolled the transaction back by itself after a statement failed, as it does for \
-         `OR ROLLBACK`, `RAISE(ROLLBACK)`, an interrupt or a full disk",
-    )
-}
-
-pub(crate) fn suspended_here() -> Error {
-    misuse(
-        "this connection belongs to a transaction that is suspended here; take the connection \
-         again inside the scope",
-    )
-}
-
-pub(crate) fn still_lent() -> Error {
-    misuse(
-        "the connection is still borrowed through a guard; drop the guard before other code uses \
-         the database, a `nested` scope starts or the scope ends",
-    )
-}
-
-pub(crate) fn left_running() -> Error {
-    misuse(
-        "a row stream, a `COPY` or a statement from the borrowed connection was still under way \
-         after its guard was dropped; finish it first",
-    )
-}
-
-pub(crate) fn ended() -> Error {
-    Error::new(
-        ErrorKind::Ended,
-        "this connection belongs to a transaction that has ended; take the connection again",
-    )
-}
-
-pub(crate) fn own_transaction_control() -> Error {
-    misuse(
-        "the statement would begin or end a transaction behind the scope's back; return `Ok` or \
-         `Err` to commit or roll back, and use a `nested` scope for a savepoint",
-    )
-}
-
 /// Dooms the scope as XA's refusal does, or a body that ignores a refused `ROLLBACK` would commit.
 pub(crate) fn refuse_ending(transaction: &Transaction) -> Error {
     let error = misuse(ENDING_ADVICE);
@@ -100,41 +38,8 @@ pub(crate) fn refuse_ending(transaction: &Transaction) -> Error {
     error
 }
 
-pub(crate) fn breach() -> Error {
-    Error::new(
-        ErrorKind::InDoubt,
-        "a script, a procedure or code that borrowed the connection ended the transaction itself, \
-         so part of the work may be committed; remove its `COMMIT`, `ROLLBACK` or DDL, and check \
-         the data",
-    )
-}
-
-pub(crate) fn ended_by_script() -> Error {
-    misuse(
-        "a script or a procedure ended the transaction, or hid the error that did, and committed \
-         nothing; return `Ok` or `Err` to commit or roll back, and use a `nested` scope for a savepoint",
-    )
-}
-
 pub(crate) fn hidden_conflict() -> Error {
     conflict("the server rolled the transaction back, and a procedure or a guard hid its error")
-}
-
-pub(crate) fn kept_writes() -> Error {
-    Error::new(
-        ErrorKind::InDoubt,
-        "the transaction wrote to a table that cannot roll back, such as a MyISAM, Aria or MEMORY \
-         one, and those rows have stayed; check the data, and move the table to InnoDB or write to \
-         it in a `suppress` scope",
-    )
-}
-
-pub(crate) fn unjudged() -> Error {
-    Error::new(
-        ErrorKind::InDoubt,
-        "the transaction was lost before the server could say whether a script, a procedure or a \
-         guard had committed part of it; check the data",
-    )
 }
 
 pub(crate) fn unjudged_loan() -> Error {
@@ -142,56 +47,9 @@ pub(crate) fn unjudged_loan() -> Error {
     Error::with_cause(ErrorKind::InDoubt, message, still_lent())
 }
 
-pub(crate) fn cannot_prepare_without_xa(database: &dyn Display) -> Error {
-    let message = format!(
-        "{database} is used without XA, and so cannot prepare; give the coordinator the handle \
-         from `without_xa`, so that this database decides, or use `requires_new` for it"
-    );
-    Error::new(ErrorKind::CannotPromote, message)
-}
-
-pub(crate) fn stream_too_large(limit: usize) -> Error {
-    let message = format!(
-        "another statement needed the connection while a row stream was open, and the rest of the \
-         stream takes more than {limit} bytes; read the rows by paging or through a cursor, finish \
-         the stream first, or raise `with_stream_limit`"
-    );
-    Error::new(ErrorKind::Misuse, message)
-}
-
-pub(crate) fn lone_write_too_large(limit: usize) -> Error {
-    let message = format!(
-        "a write outside a transaction keeps its rows until it has committed, and these take more \
-         than {limit} bytes, so it was cut short; check the data, and run it in a transaction"
-    );
-    Error::new(ErrorKind::InDoubt, message)
-}
-
-pub(crate) fn left_open_by_script() -> Error {
-    misuse(
-        "the script or procedure left a transaction of its own open, or autocommit off, and its \
-         uncommitted work was rolled back; end it with `COMMIT`, or use `#[transactional]`",
-    )
-}
-
-pub(crate) fn taken_too_early() -> Error {
-    misuse(
-        "this connection was taken before the transaction began, so its statements would not be \
-         part of it; take the connection inside the scope",
-    )
-}
-
 pub(crate) fn autocommitted() -> Error {
     let message = "a statement ran outside the transaction, and may be committed";
     Error::with_cause(ErrorKind::InDoubt, message, taken_too_early())
-}
-
-pub(crate) fn left_open() -> Error {
-    misuse(
-        "an earlier script, procedure or guard left a transaction of its own open on the kept \
-         connection, which was closed to roll it back; end such a transaction where it begins, or \
-         use `#[transactional]`",
-    )
 }
 
 pub(crate) fn self_deadlock(waiter: Option<Site>, holder: Site, database: &dyn Display) -> Error {
@@ -204,30 +62,108 @@ pub(crate) fn self_deadlock(waiter: Option<Site>, holder: Site, database: &dyn D
     Error::new(ErrorKind::SelfDeadlock, message)
 }
 
-pub(crate) fn hooked_loan() -> Error {
-    misuse(
+pub(crate) fn two_at_once(sandbox: &Sandbox, database: &dyn Display) -> Error {
+    sandbox.fail(&format!(
+        "on {database}, two transactions had to run at the same time"
+    ))
+}
+
+/// A host's steps fail with the driver's errors, and with ours.
+pub(crate) fn adopt(cause: BoxError) -> Error {
+    (cause.downcast().map(|it| *it)).unwrap_or_else(|it| failed("the sandbox failed", it))
+}
+
+/// Makes a function of each name, which gives an error of that kind and message.
+macro_rules! errors {
+    ($($name:ident($($argument:ident: $type:ty),*): $kind:ident = $message:literal;)*) => {$(
+        #[cold]
+        pub(crate) fn $name($($argument: $type),*) -> Error {
+            Error::new(ErrorKind::$kind, format!($message))
+        }
+    )*};
+}
+
+errors! {
+    connection_lost(): Resource =
+        "the connection was lost, and its transaction and session state with it";
+    no_answer(database: &dyn Display): Resource =
+        "{database} did not answer in time, so its connection was closed";
+    strict(database: &dyn Display): NoTransaction =
+        "the handle to {database} is strict, and there is no transaction; use it from a \
+         `#[transactional]` function";
+    rolled_back_by_sqlite(): Resource =
+        "SQLite rolled the transaction back by itself after a statement failed, as it does for \
+         `OR ROLLBACK`, `RAISE(ROLLBACK)`, an interrupt or a full disk";
+    suspended_here(): Misuse =
+        "this connection belongs to a transaction that is suspended here; take the connection \
+         again inside the scope";
+    still_lent(): Misuse =
+        "the connection is still borrowed through a guard; drop the guard before other code uses \
+         the database, a `nested` scope starts or the scope ends";
+    left_running(): Misuse =
+        "a row stream, a `COPY` or a statement from the borrowed connection was still under way \
+         after its guard was dropped; finish it first";
+    ended(): Ended =
+        "this connection belongs to a transaction that has ended; take the connection again";
+    own_transaction_control(): Misuse =
+        "the statement would begin or end a transaction behind the scope's back; return `Ok` or \
+         `Err` to commit or roll back, and use a `nested` scope for a savepoint";
+    breach(): InDoubt =
+        "a script, a procedure or code that borrowed the connection ended the transaction \
+         itself, so part of the work may be committed; remove its `COMMIT`, `ROLLBACK` or DDL, \
+         and check the data";
+    ended_by_script(): Misuse =
+        "a script or a procedure ended the transaction, or hid the error that did, and committed \
+         nothing; return `Ok` or `Err` to commit or roll back, and use a `nested` scope for a \
+         savepoint";
+    kept_writes(): InDoubt =
+        "the transaction wrote to a table that cannot roll back, such as a MyISAM, Aria or \
+         MEMORY one, and those rows have stayed; check the data, and move the table to InnoDB or \
+         write to it in a `suppress` scope";
+    unjudged(): InDoubt =
+        "the transaction was lost before the server could say whether a script, a procedure or a \
+         guard had committed part of it; check the data";
+    cannot_prepare_without_xa(database: &dyn Display): CannotPromote =
+        "{database} is used without XA, and so cannot prepare; give the coordinator the handle \
+         from `without_xa`, so that this database decides, or use `requires_new` for it";
+    stream_too_large(limit: usize): Misuse =
+        "another statement needed the connection while a row stream was open, and the rest of \
+         the stream takes more than {limit} bytes; read the rows by paging or through a cursor, \
+         finish the stream first, or raise `with_stream_limit`";
+    lone_write_too_large(limit: usize): InDoubt =
+        "a write outside a transaction keeps its rows until it has committed, and these take \
+         more than {limit} bytes, so it was cut short; check the data, and run it in a \
+         transaction";
+    left_open_by_script(): Misuse =
+        "the script or procedure left a transaction of its own open, or autocommit off, and its \
+         uncommitted work was rolled back; end it with `COMMIT`, or use `#[transactional]`";
+    taken_too_early(): Misuse =
+        "this connection was taken before the transaction began, so its statements would not be \
+         part of it; take the connection inside the scope";
+    left_open(): Misuse =
+        "an earlier script, procedure or guard left a transaction of its own open on the kept \
+         connection, which was closed to roll it back; end such a transaction where it begins, or \
+         use `#[transactional]`";
+    hooked_loan(): Misuse =
         "a handle with an `on_begin` hook lends its connection only in a transaction; call this \
-         from a `#[transactional]` function, or use the handle from before `on_begin`",
-    )
-}
-
-pub(crate) fn hook_out_of_scope() -> Error {
-    misuse(
-        "the handle's `on_begin` hook cannot run, because the query has left the scope that it was \
-         made in; await it there",
-    )
-}
-
-pub(crate) fn other_hooks_in_use() -> Error {
-    misuse(
+         from a `#[transactional]` function, or use the handle from before `on_begin`";
+    hook_out_of_scope(): Misuse =
+        "the handle's `on_begin` hook cannot run, because the query has left the scope that it \
+         was made in; await it there";
+    other_hooks_in_use(): Misuse =
         "a handle with other `on_begin` hooks is in use in this transaction, and one connection \
-         cannot serve both at once; await its statements and drop its guards first",
-    )
-}
-
-pub(crate) fn partly_sandboxed() -> Error {
-    misuse(
+         cannot serve both at once; await its statements and drop its guards first";
+    partly_sandboxed(): Misuse =
         "one transaction cannot use a database both inside and outside a sandbox; use the \
-         `unsandboxed` handle in a `requires_new` or `suppress` scope",
-    )
+         `unsandboxed` handle in a `requires_new` or `suppress` scope";
+    cut_short(): Resource =
+        "the statement was cut short, and its connection was closed";
+    exhausted(callee: Site, caller: Site, database: &dyn Display, size: usize): PoolExhausted =
+        "{callee} needs a second connection to {database} while {caller} is suspended, but all \
+         {size} of the pool's connections are held by suspended transactions; make the pool \
+         larger than the number of concurrent callers, or give `requires_new` and `suppress` work \
+         a pool of its own";
+    outlived_nested(): Misuse =
+        "this connection was taken in a `nested` scope that has ended; drop the guard inside the \
+         scope";
 }

@@ -6,378 +6,256 @@
 //! no error goes unseen.
 
 use std::collections::VecDeque;
-use std::future::{Future, poll_fn};
-use std::sync::{Arc, Weak};
-use std::task::{Context, Poll, Waker, ready};
-use std::time::{Duration, Instant};
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
 
-use parking_lot::{Mutex, MutexGuard};
+use futures_util::future::MaybeDone;
+use futures_util::task::AtomicWaker;
+use futures_util::{FutureExt, Stream};
+use parking_lot::Mutex;
+use txn_core::Error;
 use txn_core::participant::BoxFuture;
 
+use super::error;
 use super::runtime::Runtime;
 
-/// A server can send rows faster than they are read, so that the work never waits by itself.
-const RESULTS_PER_POLL: u32 = 64;
-/// How long rows that nobody needs are read, which saves the connection if they end by then.
-const DRAIN_LIMIT: Duration = Duration::from_millis(500);
+/// Only a background task polls it.
+pub(crate) const HURRIED: u8 = 1;
+/// Nobody wants its results.
+pub(crate) const ABANDONED: u8 = 1 << 1;
+/// It is on the wire, and its owner has gone on without the answer.
+pub(crate) const DEFERRED: u8 = 1 << 2;
+/// Its results wait until it has ended well.
+pub(crate) const WITHHELD: u8 = 1 << 3;
+/// It runs to its end even if it is abandoned.
+pub(crate) const NEEDED: u8 = 1 << 4;
+/// It was told to stop before its last row.
+pub(crate) const CUT: u8 = 1 << 5;
+/// It has had results ahead of its last.
+const QUEUED: u8 = 1 << 6;
+/// Its background task is gone, so whoever finds work left drops it.
+const ORPHANED: u8 = 1 << 7;
 
-/// A job as seen by those who wait for it.
-pub(crate) trait Control: Send + Sync {
-    /// Moves it to the background, where it no longer waits for its owner.
-    fn hurry(self: Arc<Self>);
-    /// Drops it, which closes its connection.
-    fn kill(&self);
-    /// Ready once the owner has gone.
-    fn poll_abandoned(&self) -> Poll<()>;
-    /// Whether it is on the wire, and its owner has gone on without the answer.
-    fn is_deferred(&self) -> bool;
-}
-
-struct Job<T> {
-    work: Mutex<Option<BoxFuture<'static, ()>>>,
-    state: Mutex<State<T>>,
+pub(crate) struct Job<W: ?Sized = dyn Advance> {
+    flags: AtomicU8,
+    killed_for: OnceLock<Error>,
+    owner: AtomicWaker,
+    background: AtomicWaker,
     runtime: Runtime,
+    pub work: W,
 }
 
-struct State<T> {
-    /// With the bytes that each is counted as.
-    items: VecDeque<(T, usize)>,
-    bytes: usize,
-    byte_limit: usize,
-    /// The last result waits here while its statement is checked.
-    held: Option<Option<T>>,
-    /// All results wait until the work has ended well.
-    withheld: bool,
-    /// How many results have had to wait.
-    queued: u32,
-    /// The session of a read, and how many holds on it are the read's own. With no other, the read
-    /// may be cut short.
-    expendable: Option<(Weak<dyn Send + Sync>, usize)>,
-    hurried: bool,
-    abandoned: Option<Instant>,
-    deferred: bool,
-    finished: bool,
-    owner: Option<Waker>,
-    background: Option<Waker>,
+pub(crate) struct Work<T, E> {
+    future: Mutex<MaybeDone<BoxFuture<'static, Result<T, E>>>>,
+    /// Results that wait for the owner, each with the bytes that it is counted as, and their sum.
+    queue: Mutex<(VecDeque<(T, usize)>, usize)>,
+    pub wrap: fn(Error) -> E,
 }
 
-/// The owner's end of a statement: its results, one by one.
-pub struct Running<T: Send + 'static>(Progress<T>);
-
-enum Progress<T: Send + 'static> {
-    /// Work that only the owner may poll. The mutex makes it `Sync`.
-    Before(Mutex<BoxFuture<'static, Running<T>>>),
-    Started(Arc<Job<T>>),
+/// A job's work, whatever its results.
+pub(crate) trait Advance: Send + Sync {
+    fn advance(&self, cx: &mut Context<'_>) -> Poll<()>;
+    /// Does nothing while it is being polled.
+    fn try_drop(&self);
 }
 
-/// The statement's end: where its results go.
-pub struct Output<T>(Arc<Job<T>>);
+impl<W: ?Sized> Job<W> {
+    /// Whether it has any of `flags`.
+    pub fn is(&self, flags: u8) -> bool {
+        self.flags.load(Ordering::Acquire) & flags != 0
+    }
 
-impl<T: Send + 'static> Running<T> {
-    pub(crate) fn new<F>(runtime: Runtime, work: impl FnOnce(Output<T>) -> F) -> Running<T>
+    /// Gives whether that is news.
+    pub fn mark(&self, flag: u8) -> bool {
+        self.flags.fetch_or(flag, Ordering::AcqRel) & flag == 0
+    }
+
+    /// Needs no waker, since those who set the flags that are waited for have the work polled.
+    pub fn becomes(&self, flag: u8) -> impl Future<Output = ()> {
+        poll_fn(move |_| match self.is(flag) {
+            true => Poll::Ready(()),
+            false => Poll::Pending,
+        })
+    }
+}
+
+impl Job {
+    /// Moves it to the background, where it no longer waits for its owner.
+    pub fn hurry(self: &Arc<Self>) {
+        /// Ends the job even if its runtime shuts down.
+        struct Background(Arc<Job>);
+
+        impl Drop for Background {
+            fn drop(&mut self) {
+                self.0.mark(ORPHANED);
+                self.0.work.try_drop();
+                self.0.owner.wake();
+            }
+        }
+
+        if self.mark(HURRIED) {
+            let background = Background(Arc::clone(self));
+            self.runtime.spawn(poll_fn(move |cx| {
+                let Background(job) = &background;
+                job.background.register(cx.waker());
+                job.killed_for
+                    .get()
+                    .map_or_else(|| job.work.advance(cx), |_| Poll::Ready(()))
+            }));
+        }
+    }
+
+    /// Drops it, which closes its connection. Its owner gets `reason`.
+    pub fn kill(self: &Arc<Self>, reason: Error) {
+        self.killed_for.get_or_init(|| reason);
+        self.work.try_drop();
+        self.hurry();
+        self.background.wake();
+    }
+}
+
+impl<T: Send, E: Send> Advance for Work<T, E> {
+    fn advance(&self, cx: &mut Context<'_>) -> Poll<()> {
+        match &mut *self.future.lock() {
+            MaybeDone::Gone => Poll::Ready(()),
+            future => future.poll_unpin(cx),
+        }
+    }
+
+    fn try_drop(&self) {
+        if let Some(future @ MaybeDone::Future(_)) = self.future.try_lock().as_deref_mut() {
+            *future = MaybeDone::Gone;
+        }
+    }
+}
+
+impl<T, E> Job<Work<T, E>> {
+    /// Hands over a result ahead of the last, and gives how many bytes are waiting now.
+    pub fn push(&self, item: T, bytes: usize) -> usize {
+        let (items, sum) = &mut *self.work.queue.lock();
+        self.mark(QUEUED);
+        if !self.is(ABANDONED) {
+            items.push_back((item, bytes));
+            *sum += bytes;
+        }
+        // An owner that polls the work itself finds the item without being woken.
+        if self.is(HURRIED) {
+            self.owner.wake();
+        }
+        *sum
+    }
+
+    pub fn clear(&self) {
+        let _unread = std::mem::take(&mut *self.work.queue.lock());
+    }
+
+    fn pop(&self, is_running: bool) -> Option<T> {
+        let is_ready = self.is(QUEUED) && !(is_running && self.is(WITHHELD));
+        let (items, sum) = &mut *is_ready.then(|| self.work.queue.lock())?;
+        items.pop_front().inspect(|it| *sum -= it.1).map(|it| it.0)
+    }
+}
+
+/// The owner's end of a statement: what it [sends](crate::Output::send), and then what it returns.
+/// One that is cut short, as when its runtime shuts down, ends with an error.
+pub struct Running<T: Send + 'static, E: Send + 'static> {
+    job: Arc<Job<Work<T, E>>>,
+    is_over: bool,
+}
+
+impl<T: Send + 'static, E: Send + 'static> Running<T, E> {
+    pub(crate) fn new<F>(
+        runtime: Runtime,
+        wrap: fn(Error) -> E,
+        work: impl FnOnce(Arc<Job<Work<T, E>>>) -> F,
+    ) -> Running<T, E>
     where
-        F: Future<Output = ()> + Send + 'static,
+        F: Future<Output = Result<T, E>> + Send + 'static,
     {
         let job = Arc::new(Job {
-            work: Mutex::new(None),
-            state: Mutex::new(State {
-                items: VecDeque::new(),
-                bytes: 0,
-                byte_limit: usize::MAX,
-                held: None,
-                withheld: false,
-                queued: 0,
-                expendable: None,
-                hurried: false,
-                abandoned: None,
-                deferred: false,
-                finished: false,
-                owner: None,
-                background: None,
-            }),
+            flags: AtomicU8::new(0),
+            killed_for: OnceLock::new(),
+            owner: AtomicWaker::new(),
+            background: AtomicWaker::new(),
             runtime,
+            work: Work {
+                future: Mutex::new(MaybeDone::Gone),
+                queue: Mutex::default(),
+                wrap,
+            },
         });
-        *job.work.lock() = Some(Box::pin(work(Output(Arc::clone(&job)))));
-        Running(Progress::Started(job))
+        *job.work.future.lock() = MaybeDone::Future(Box::pin(work(Arc::clone(&job))));
+        let is_over = false;
+        Running { job, is_over }
     }
 
-    pub(crate) fn after(start: BoxFuture<'static, Running<T>>) -> Running<T> {
-        Running(Progress::Before(Mutex::new(start)))
-    }
-
-    /// The next result, or `None` once the work is over. The work is also over, with no last
-    /// result, if its runtime shuts down.
-    pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<T>> {
-        let job = loop {
-            match &mut self.0 {
-                Progress::Before(start) => *self = ready!(start.get_mut().as_mut().poll(cx)),
-                Progress::Started(job) => break &**job,
-            }
-        };
-        let idle = |state: &State<T>| (state.items.is_empty() || state.withheld) && !state.hurried;
-        if idle(&job.state.lock()) {
-            let mut work = job.work.lock();
-            // Checked again under this lock, or the owner could displace the background's waker.
-            if idle(&job.state.lock()) {
-                let _ = job.advance(&mut work, cx);
-            }
+    /// The next result. After the last, an error.
+    pub fn poll_result(&mut self, cx: &mut Context<'_>) -> Poll<Result<T, E>> {
+        let (job, mut future) = (&*self.job, self.job.work.future.lock());
+        let is_running = |future: &_| matches!(future, &MaybeDone::Future(_));
+        let mut item = job.pop(is_running(&future));
+        if item.is_none() && is_running(&future) && !job.is(HURRIED) {
+            let _may_be_done = future.poll_unpin(cx);
+            item = job.pop(is_running(&future));
         }
-        let mut state = job.state.lock();
-        match (!state.withheld).then(|| state.items.pop_front()).flatten() {
-            None if !state.finished => {
-                state.owner = Some(cx.waker().clone());
-                Poll::Pending
+        if let Some(item) = item {
+            return Poll::Ready(Ok(item));
+        } else if is_running(&future) {
+            job.owner.register(cx.waker());
+            if !job.is(ORPHANED) {
+                return Poll::Pending;
             }
-            None => Poll::Ready(None),
-            Some((item, bytes)) => {
-                state.bytes -= bytes;
-                Poll::Ready(Some(item))
-            }
+            *future = MaybeDone::Gone;
         }
+        self.is_over = true;
+        Poll::Ready(Pin::new(&mut *future).take_output().unwrap_or_else(|| {
+            let reason = job.killed_for.get().cloned();
+            Err((job.work.wrap)(reason.unwrap_or_else(error::cut_short)))
+        }))
     }
 
-    /// [`poll_next`](Self::poll_next) as a future.
-    pub async fn next(&mut self) -> Option<T> {
-        poll_fn(|cx| self.poll_next(cx)).await
+    /// [`poll_result`](Self::poll_result) as a future.
+    pub async fn result(&mut self) -> Result<T, E> {
+        poll_fn(|cx| self.poll_result(cx)).await
     }
 
     /// Has the statement run to its end even if it is dropped, for an owner that may take one row
     /// as proof that it did.
     pub fn let_finish(&self) {
-        if let Progress::Started(job) = &self.0 {
-            job.state.lock().expendable = None;
+        self.job.mark(NEEDED);
+    }
+}
+
+impl<T: Send + 'static, E: Send + 'static> Stream for Running<T, E> {
+    type Item = Result<T, E>;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<T, E>>> {
+        match self.is_over {
+            true => Poll::Ready(None),
+            false => self.get_mut().poll_result(cx).map(Some),
         }
     }
 }
 
-impl<T: Send + 'static> Drop for Running<T> {
+impl<T: Send + 'static, E: Send + 'static> Drop for Running<T, E> {
     fn drop(&mut self) {
-        let Progress::Started(job) = &self.0 else {
-            return;
-        };
-        let mut state = job.state.lock();
-        state.abandoned = (!state.finished && !state.deferred).then(Instant::now);
-        let unread = state.take_items();
-        let (finished, background) = (state.finished, state.background.take());
-        drop(state);
-        drop(unread);
-        if !finished {
-            background.into_iter().for_each(Waker::wake);
-            Arc::clone(job).hurry();
-        }
-    }
-}
-
-impl<T: Send + 'static> Output<T> {
-    /// Hands over a result without waiting. The last result goes this way.
-    pub fn put(&self, item: T) {
-        let mut state = self.0.state.lock();
-        match &mut state.held {
-            Some(held) => *held = Some(item),
-            None => State::push(state, item, 0),
-        }
-    }
-
-    /// Hands over a result, and waits until the owner wants the next or the connection is needed.
-    pub async fn send(&self, item: T) {
-        self.send_sized(item, |_| 0).await;
-    }
-
-    /// [`send`](Self::send) within the handle's stream limit. `size` is asked only for a result that
-    /// has to wait in memory. Past the limit those are dropped, this gives `false`, and the
-    /// statement should end with [`Lease::overflow`](crate::Lease::overflow). So should a long read
-    /// that nobody needs any more.
-    pub async fn send_sized(&self, item: T, size: impl FnOnce(&T) -> usize) -> bool {
-        let mut must_yield = {
-            let mut state = self.0.state.lock();
-            let waits = state.hurried || state.withheld;
-            let bytes = if waits { size(&item) } else { 0 };
-            state.queued = state.queued.wrapping_add(waits.into());
-            let must_yield = waits && state.queued.is_multiple_of(RESULTS_PER_POLL);
-            if state.bytes.saturating_add(bytes) > state.byte_limit || state.is_needless() {
-                let _unread = state.take_items();
-                return false;
-            }
-            State::push(state, item, bytes);
-            must_yield
-        };
-        poll_fn(|cx| {
-            if std::mem::take(&mut must_yield) {
-                cx.waker().wake_by_ref();
-                return Poll::Pending;
-            }
-            // No waker is needed: the events that end this wait poll the work.
-            let state = self.0.state.lock();
-            match state.hurried || state.withheld || state.items.is_empty() {
-                true => Poll::Ready(()),
-                false => Poll::Pending,
-            }
-        })
-        .await;
-        true
-    }
-
-    /// Whether the owner has gone, so that results are thrown away.
-    pub fn is_abandoned(&self) -> bool {
-        self.0.state.lock().abandoned.is_some()
-    }
-
-    /// Waits until the owner has gone or other work needs the connection. A statement that waits for
-    /// its owner, as `COPY` does for data, must stop doing so soon afterwards.
-    pub async fn hurried(&self) {
-        // No waker is needed: that event polls the work.
-        poll_fn(|_| match self.0.state.lock().hurried {
-            true => Poll::Ready(()),
-            false => Poll::Pending,
-        })
-        .await;
-    }
-
-    /// Hands over a result ahead of the last, after which the owner may go without abandoning the work.
-    pub(crate) fn defer(&self, item: T) {
-        let mut state = self.0.state.lock();
-        state.deferred = true;
-        State::push(state, item, 0);
-    }
-
-    pub(crate) fn limit_bytes(&self, limit: usize) {
-        self.0.state.lock().byte_limit = limit;
-    }
-
-    /// Keeps the last result from the owner until it is [taken](Self::take_held).
-    pub(crate) fn hold_last(&self) -> Output<T> {
-        self.0.state.lock().held = Some(None);
-        Output(Arc::clone(&self.0))
-    }
-
-    pub(crate) fn mark_expendable(&self, session: Weak<dyn Send + Sync>, own_holds: usize) {
-        self.0.state.lock().expendable = Some((session, own_holds));
-    }
-
-    /// Keeps all results from the owner until they are [released](Self::release).
-    pub(crate) fn withhold(&self) -> Output<T> {
-        self.0.state.lock().withheld = true;
-        Output(Arc::clone(&self.0))
-    }
-
-    /// For the end of the work. If the last result is a failure, it is the only one.
-    pub(crate) fn release(&self, is_failure: impl FnOnce(&T) -> bool) {
-        let mut state = self.0.state.lock();
-        state.withheld = false;
-        if state.items.back().is_some_and(|it| is_failure(&it.0)) {
-            let mut void = state.take_items();
-            state.items.extend(void.pop_back());
-        }
-    }
-
-    pub(crate) fn take_held(&self) -> Option<T> {
-        self.0.state.lock().held.take().flatten()
-    }
-
-    pub(crate) fn control(&self) -> Arc<dyn Control> {
-        Arc::clone(&self.0) as Arc<dyn Control>
-    }
-}
-
-impl<T> State<T> {
-    fn push(mut state: MutexGuard<'_, State<T>>, item: T, bytes: usize) {
-        if state.abandoned.is_some() {
-            return drop(state);
-        }
-        state.items.push_back((item, bytes));
-        state.bytes += bytes;
-        // An owner that polls the work itself finds the item without being woken.
-        let owner = state.owner.take().filter(|_| state.hurried);
-        drop(state);
-        owner.into_iter().for_each(Waker::wake);
-    }
-
-    fn is_needless(&self) -> bool {
-        let abandoned = self.abandoned.zip(self.expendable.as_ref());
-        abandoned.is_some_and(|(at, (session, own_holds))| {
-            session.strong_count() <= *own_holds && at.elapsed() > DRAIN_LIMIT
-        })
-    }
-
-    fn take_items(&mut self) -> VecDeque<(T, usize)> {
-        self.bytes = 0;
-        std::mem::take(&mut self.items)
-    }
-}
-
-impl<T> Job<T> {
-    fn advance(&self, work: &mut Option<BoxFuture<'static, ()>>, cx: &mut Context<'_>) -> Poll<()> {
-        if work
-            .as_mut()
-            .is_some_and(|work| work.as_mut().poll(cx).is_pending())
-        {
-            return Poll::Pending;
-        }
-        self.end(work);
-        Poll::Ready(())
-    }
-
-    fn end(&self, work: &mut Option<BoxFuture<'static, ()>>) {
-        *work = None;
-        let mut state = self.state.lock();
-        state.finished = true;
-        let wakers = [
-            state.owner.take().filter(|_| state.hurried),
-            state.background.take(),
-        ];
-        drop(state);
-        wakers.into_iter().flatten().for_each(Waker::wake);
-    }
-}
-
-/// Ends the job even if the background task is dropped unfinished.
-struct Background<T>(Arc<Job<T>>);
-
-impl<T> Drop for Background<T> {
-    fn drop(&mut self) {
-        self.0.end(&mut self.0.work.lock());
-    }
-}
-
-impl<T: Send + 'static> Control for Job<T> {
-    fn hurry(self: Arc<Self>) {
-        if std::mem::replace(&mut self.state.lock().hurried, true) {
+        if self.is_over {
             return;
         }
-        let runtime = self.runtime.clone();
-        let background = Background(self);
-        runtime.spawn(poll_fn(move |cx| {
-            let job = &background.0;
-            job.state.lock().background = Some(cx.waker().clone());
-            job.advance(&mut job.work.lock(), cx)
-        }));
-    }
-
-    fn kill(&self) {
-        self.state.lock().hurried = true;
-        self.end(&mut self.work.lock());
-    }
-
-    fn is_deferred(&self) -> bool {
-        self.state.lock().deferred
-    }
-
-    fn poll_abandoned(&self) -> Poll<()> {
-        match self.state.lock().abandoned {
-            Some(_) => Poll::Ready(()),
-            None => Poll::Pending,
+        let job: Arc<Job> = self.job.clone();
+        if !job.is(DEFERRED) {
+            job.mark(ABANDONED);
+            self.job.clear();
+            job.background.wake();
+        }
+        job.hurry();
+        if job.is(ORPHANED) {
+            job.work.try_drop();
         }
     }
 }
 
-impl<T: Send + 'static> std::fmt::Debug for Running<T> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Running").finish_non_exhaustive()
-    }
-}
-
-impl<T> std::fmt::Debug for Output<T> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Output").finish_non_exhaustive()
-    }
-}
+crate::debug_as_name!(Running<T: Send + 'static, E: Send + 'static>);

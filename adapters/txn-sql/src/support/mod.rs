@@ -2,14 +2,15 @@
 
 mod carrier;
 pub(crate) mod error;
-pub(crate) mod helper_thread;
-mod job;
+pub(crate) mod job;
+mod output;
 mod runtime;
 mod sql_error;
 
 pub use self::carrier::Carrier;
-pub(crate) use self::job::Control;
-pub use self::job::{Output, Running};
+pub(crate) use self::job::Job;
+pub use self::job::Running;
+pub use self::output::Output;
 pub(crate) use self::runtime::{CLEANUP_LIMIT, Runtime, boxed, until, within};
 pub(crate) use self::sql_error::Origin;
 pub use self::sql_error::SqlError;

@@ -18,6 +18,7 @@ pub(crate) enum Origin {
     Database { code: String, in_routine: bool },
     Connection,
     Client,
+    Unsent,
 }
 
 impl SqlError {
@@ -67,6 +68,11 @@ impl SqlError {
     /// The driver failed by itself, as when a value cannot be encoded.
     pub fn client(message: impl ToString) -> SqlError {
         SqlError::new(Origin::Client, message)
+    }
+
+    /// The statement was certainly not run, and the server has seen no failure.
+    pub fn unsent(message: impl ToString) -> SqlError {
+        SqlError::new(Origin::Unsent, message)
     }
 
     fn new(origin: Origin, message: impl ToString) -> SqlError {

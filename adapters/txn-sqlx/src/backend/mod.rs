@@ -25,7 +25,7 @@ pub(crate) mod sealed {
 
     use sqlx::error::DatabaseError;
     use sqlx::{Connection, Database, Executor};
-    use txn_sql::{Dialect, Monitor, SqlError};
+    use txn_sql::{About, Dialect, Monitor, SqlError};
 
     pub type Options<DB> = <<DB as Database>::Connection as Connection>::Options;
 
@@ -48,15 +48,7 @@ pub(crate) mod sealed {
             0
         }
 
-        fn location(options: &Options<Self>) -> String;
-
-        fn name(_options: &Options<Self>) -> Option<String> {
-            None
-        }
-
-        fn writers_block_readers(_options: &Options<Self>) -> bool {
-            false
-        }
+        fn about(options: &Options<Self>) -> About;
 
         fn on_file(_options: &Options<Self>, _path: &Path) -> Option<Options<Self>> {
             None

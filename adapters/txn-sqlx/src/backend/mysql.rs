@@ -1,7 +1,7 @@
 use sqlx::error::DatabaseError;
 use sqlx::mysql::{MySqlConnectOptions, MySqlConnection, MySqlDatabaseError, MySqlRow};
 use sqlx::{Connection, Executor, MySql, Row};
-use txn_sql::{Dialect, SqlError};
+use txn_sql::{About, Dialect, SqlError};
 
 use super::sealed::Particulars;
 
@@ -28,15 +28,16 @@ impl Particulars for MySql {
         connection.cached_statements_size()
     }
 
-    fn location(options: &MySqlConnectOptions) -> String {
-        match options.get_socket() {
+    fn about(options: &MySqlConnectOptions) -> About {
+        let location = match options.get_socket() {
             Some(socket) => socket.display().to_string(),
             None => format!("{}:{}", options.get_host(), options.get_port()),
-        }
-    }
-
-    fn name(options: &MySqlConnectOptions) -> Option<String> {
-        options.get_database().map(str::to_owned)
+        };
+        About::new(
+            Self::DIALECT,
+            location,
+            options.get_database().map(str::to_owned),
+        )
     }
 
     /// `code()` gives the SQLSTATE, which is the same for most of the errors that matter here.

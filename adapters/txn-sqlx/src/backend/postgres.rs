@@ -1,7 +1,7 @@
 use sqlx::error::DatabaseError;
 use sqlx::postgres::{PgConnectOptions, PgConnection, PgDatabaseError, PgRow, PgSeverity};
 use sqlx::{Executor, Postgres, Row};
-use txn_sql::{Dialect, SqlError};
+use txn_sql::{About, Dialect, SqlError};
 
 use super::sealed::Particulars;
 
@@ -21,15 +21,15 @@ impl Particulars for Postgres {
         value.map_or(0, |it| it.as_bytes().map_or(0, <[u8]>::len))
     }
 
-    fn location(options: &PgConnectOptions) -> String {
-        match options.get_socket() {
-            Some(directory) => format!("{}:{}", directory.display(), options.get_port()),
-            None => format!("{}:{}", options.get_host(), options.get_port()),
-        }
-    }
-
-    fn name(options: &PgConnectOptions) -> Option<String> {
-        options.get_database().map(str::to_owned)
+    fn about(options: &PgConnectOptions) -> About {
+        let socket = options.get_socket().map(|it| it.to_string_lossy());
+        let host = socket.unwrap_or(options.get_host().into());
+        let name = options.get_database().map(str::to_owned);
+        About::new(
+            Self::DIALECT,
+            format!("{host}:{}", options.get_port()),
+            name,
+        )
     }
 
     fn describe(error: &dyn DatabaseError) -> SqlError {

@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use sqlx::sqlite::{SqliteConnectOptions, SqliteConnection, SqliteRow};
 use sqlx::{Executor, Row, Sqlite, TypeInfo, ValueRef};
-use txn_sql::{Dialect, Monitor};
+use txn_sql::{About, Action, Dialect, Monitor, file_location};
 
 use super::sealed::Particulars;
 
@@ -27,13 +27,11 @@ impl Particulars for Sqlite {
         }
     }
 
-    fn location(options: &SqliteConnectOptions) -> String {
-        txn_sql::file_location(options.get_filename())
-    }
-
-    /// The option has no getter, and `to_url_lossy` panics on a memory database's name.
-    fn writers_block_readers(options: &SqliteConnectOptions) -> bool {
-        format!("{options:?}").contains("shared_cache: true")
+    fn about(options: &SqliteConnectOptions) -> About {
+        let mut about = About::new(Self::DIALECT, file_location(options.get_filename()), None);
+        // The option has no getter, and `to_url_lossy` panics on a memory database's name.
+        about.writers_block_readers = format!("{options:?}").contains("shared_cache: true");
+        about
     }
 
     fn on_file(options: &SqliteConnectOptions, path: &Path) -> Option<SqliteConnectOptions> {
@@ -44,11 +42,11 @@ impl Particulars for Sqlite {
     async fn install_monitor(
         connection: &mut SqliteConnection,
     ) -> sqlx::Result<Option<Arc<Monitor>>> {
-        let monitor = Arc::new(Monitor::default());
+        let monitor = Arc::new(Monitor::of_hooks());
         let [for_commit, for_rollback, for_progress] =
             std::array::from_fn(|_| Arc::clone(&monitor));
         let mut handle = connection.lock_handle().await?;
-        handle.set_commit_hook(move || for_commit.allows_commit());
+        handle.set_commit_hook(move || for_commit.allows(Action::Commit));
         handle.set_rollback_hook(move || for_rollback.rolled_back());
         handle.set_progress_handler(Monitor::STEPS_PER_LOOK, move || {
             !for_progress.is_interrupted()

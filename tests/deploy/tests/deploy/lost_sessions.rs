@@ -60,6 +60,8 @@ fn a_commit_on_a_silent_network_ends_in_doubt_in_the_stated_time() {
             db.run("SELECT 1").await.unwrap();
             let (scope, stated) = match silence {
                 EverywhereUnderATimeout => (Scope::default().timeout(Duration::from_secs(2)), 7),
+                // Without a timeout it is left to TCP, and the proxy's system still answers that.
+                _ if via.is_blocking() => (Scope::default().timeout(Duration::from_secs(600)), 10),
                 _ => (Scope::default(), 10),
             };
 

@@ -29,7 +29,7 @@ fn assert_ends(error: &Error, end: &str) {
 #[test]
 fn the_root_has_the_text_of_the_error_or_panic() {
     for mode in [Mode::Required, Mode::Nested] {
-        let error = heard(mode, |it| it.run_reporting(|| FAIL));
+        let error = heard(mode, |it| it.run(|| FAIL));
         assert_ends(&error, "returned an error: the application failed");
         assert_ends(
             &heard(mode, |it| it.run(|| explode())),
@@ -48,7 +48,7 @@ fn so_has_the_root_of_a_task() {
             let mut task = None;
             let result = Scope::default().run_async(async {
                 let dependent = current().dependent(Dependency::BlockCommit)?;
-                task = Some(tokio::spawn(dependent.run_reporting_async(async move {
+                task = Some(tokio::spawn(dependent.run_async(async move {
                     yield_now().await;
                     Scope::default().run_async(async { end.act() }).await
                 })));
@@ -66,7 +66,7 @@ fn a_function_that_failed_inside_it_is_named_too() {
     fn reserve(end: End) -> Outcome {
         end.act()
     }
-    let error = heard(Mode::Required, |it| it.run_reporting(|| reserve(End::Err)));
+    let error = heard(Mode::Required, |it| it.run(|| reserve(End::Err)));
     assert_eq!(error.doomed_by().unwrap().function(), Some("reserve"));
     assert_ends(&error, "the application failed");
     let error = heard(Mode::Required, |it| it.run(|| reserve(End::Panic)));
@@ -76,7 +76,7 @@ fn a_function_that_failed_inside_it_is_named_too() {
 #[test]
 fn an_earlier_cause_stands() {
     let error = heard(Mode::Required, |it| {
-        it.run_reporting(|| {
+        it.run(|| {
             current().abort("the first cause");
             FAIL
         })
@@ -101,16 +101,4 @@ fn a_doomed_root_does_not_wait_for_a_dependent_that_goes_on() {
             log.push("ended");
         });
     });
-}
-
-#[test]
-fn run_takes_an_error_that_cannot_be_printed_and_names_the_way_to_see_one() {
-    struct Mute;
-    impl From<Error> for Mute {
-        fn from(_: Error) -> Mute {
-            Mute
-        }
-    }
-    let error = heard(Mode::Required, |it| it.run(|| Err(Mute)).or(OK));
-    assert!(error.to_string().contains("`run_reporting`"), "{error}");
 }

@@ -9,12 +9,12 @@ use crate::dialect::kind::Dialect;
 pub fn is_recurring(dialect: Dialect, sql: &str) -> bool {
     dialect.server().is_some_and(|server| {
         let recurring = [
-            Some(server.identify()),
-            Some(server.recall_identity()),
-            server.own_time_limit(),
+            Some(server.has().identify),
+            Some(server.has().recall_identity),
+            server.has().own_time_limit,
             server.receipt(true),
             server.receipt(false),
-            Some(server.sandbox().activity),
+            Some(server.has().sandbox.activity),
         ];
         recurring.contains(&Some(sql))
     })
