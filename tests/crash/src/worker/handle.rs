@@ -28,6 +28,24 @@ pub(super) enum Handle {
     DieselMariaDb(txn_diesel::Db<MysqlConnection>),
 }
 
+/// A statement that changes one row.
+pub(super) struct Write {
+    /// With a `?` for each value.
+    pub sql: String,
+    pub values: Vec<i64>,
+    pub may_defer: bool,
+}
+
+impl Write {
+    pub fn text(&self) -> String {
+        self.filled(self.values.iter().map(i64::to_string))
+    }
+
+    fn filled(&self, values: impl Iterator<Item = String>) -> String {
+        values.fold(self.sql.clone(), |sql, it| sql.replacen('?', &it, 1))
+    }
+}
+
 impl Handle {
     pub async fn open(driver: Driver, site: &Site) -> Result<Handle, BoxError> {
         let address = &site.address;
@@ -82,7 +100,19 @@ impl Handle {
         }
     }
 
-    pub async fn run(&self, sql: &str) -> Result<(), BoxError> {
+    /// A deferred write has bound values, so that it is prepared once and the commit rides behind it.
+    pub async fn write(&self, write: &Write) -> Result<(), BoxError> {
+        match self {
+            Handle::TokioPostgres(db) if write.may_defer => {
+                let sql = write.filled((1..=write.values.len()).map(|at| format!("${at}::int8")));
+                let values = Vec::from_iter(write.values.iter().map(|it| it as _));
+                Ok(db.defer(&sql, &values).expect_rows(1).await?)
+            }
+            _ => self.run(&write.text()).await,
+        }
+    }
+
+    async fn run(&self, sql: &str) -> Result<(), BoxError> {
         let sql_text = || AssertSqlSafe(sql);
         match self {
             Handle::Postgres(db) => _ = query(sql_text()).persistent(false).execute(db).await?,

@@ -5,14 +5,14 @@ use std::time::Duration;
 use txn_core::two_phase::CoordinatorBuilder;
 use txn_core::{BoxError, Coordinator, Error, ErrorKind, transactional};
 
-use super::handle::Handle;
+use super::handle::{Handle, Write};
 use super::steps;
 use crate::{Driver, Outcome, Site};
 
 /// Marks the statements that must end even if the network goes silent: async ones under a timeout.
 pub(crate) const MAY_BE_GIVEN_UP: &str = "/* may be given up */";
 
-type Statements<'a> = [(&'a Handle, String)];
+type Statements<'a> = [(&'a Handle, Write)];
 
 pub(super) struct Teller {
     bank: String,
@@ -77,19 +77,31 @@ impl Teller {
         account: i64,
         sites: &[String],
         mark: &str,
-    ) -> Vec<(&Handle, String)> {
+    ) -> Vec<(&Handle, Write)> {
         let (bank, parts, share) = (&self.bank, sites.len() as i64, 1 + id % 97);
         let mut statements = Vec::new();
         for (index, site) in sites.iter().enumerate() {
             let (_, db) = self.find(site);
             let amount = share * if index == 0 { 1 - parts } else { 1 };
             let update = format!(
-                "UPDATE {bank}_account SET balance = balance + {amount}, entries = entries + 1 \
-                 WHERE id = {account}"
+                "UPDATE {bank}_account SET balance = balance + ?, entries = entries + 1 WHERE id = ?"
             );
-            let insert =
-                format!("INSERT INTO {bank}_entry VALUES ({id}, {account}, {amount}, {parts})");
-            statements.extend([update, insert].map(|sql| (db, sql + mark)));
+            let insert = format!("INSERT INTO {bank}_entry VALUES (?, ?, ?, ?)");
+            let writes = [
+                (update, vec![amount, account]),
+                (insert, vec![id, account, amount, parts]),
+            ];
+            statements.extend(writes.map(|(sql, values)| {
+                let (sql, may_defer) = (sql + mark, id % 2 == 0);
+                (
+                    db,
+                    Write {
+                        sql,
+                        values,
+                        may_defer,
+                    },
+                )
+            }));
         }
         statements
     }
@@ -98,8 +110,8 @@ impl Teller {
 /// Serializable would add refusals that no fault caused.
 #[transactional(isolation = read_committed)]
 async fn book(statements: &Statements<'_>) -> Result<(), BoxError> {
-    for (db, sql) in statements {
-        db.run(sql).await?;
+    for (db, write) in statements {
+        db.write(write).await?;
     }
     steps::reach("commit Written");
     Ok(())
@@ -112,8 +124,8 @@ async fn book_in_time(statements: &Statements<'_>) -> Result<(), BoxError> {
 
 #[transactional(isolation = read_committed)]
 fn book_blocking(statements: &Statements<'_>) -> Result<(), BoxError> {
-    for (db, sql) in statements {
-        db.run_blocking(sql)?;
+    for (db, write) in statements {
+        db.run_blocking(&write.text())?;
     }
     steps::reach("commit Written");
     Ok(())

@@ -59,6 +59,7 @@ impl Side for Bitronix {
         let (started, time) = (Instant::now(), options.time(15.0));
         while started.elapsed() < time.min(Duration::from_secs(40)) {
             self.run(Load {
+                has_hot_row: false,
                 clients: 4,
                 updates: 1,
             });

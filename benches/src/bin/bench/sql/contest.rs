@@ -18,10 +18,12 @@ pub struct Entrant {
 /// A row of a table: a side and its baseline.
 pub type Comparison = [Entrant; 2];
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Measure {
     /// A whole transaction with this many updates.
     Transaction(usize),
+    /// A whole transaction with two updates, of which the first is to one row for all clients.
+    HotRow,
     /// One update, from the difference between transactions with these numbers of them.
     FurtherUpdate(usize, usize),
 }
@@ -64,7 +66,12 @@ impl Contest {
 
     fn work(&self) -> String {
         let plural = if self.clients == 1 { "" } else { "s" };
-        format!("{}, {} client{plural}", self.subject, self.clients)
+        let place = if self.measure == Measure::HotRow {
+            " on a hot row"
+        } else {
+            ""
+        };
+        format!("{}, {} client{plural}{place}", self.subject, self.clients)
     }
 
     pub fn run(&self, options: &Options, stores: &[Store], table: &mut Table) {
@@ -120,6 +127,7 @@ impl Contest {
     fn sample(&self, side: &dyn Side, expected: &mut [u64]) -> Cost {
         match self.measure {
             Measure::Transaction(updates) => self.batch(side, updates, expected),
+            Measure::HotRow => self.batch(side, 2, expected),
             Measure::FurtherUpdate(few, many) => {
                 let [short, long] = [few, many].map(|updates| self.batch(side, updates, expected));
                 let further = (many - few) as f64;
@@ -133,8 +141,11 @@ impl Contest {
 
     /// Adds what the batch claims to have done to the `expected` counters.
     fn batch(&self, side: &dyn Side, updates: usize, expected: &mut [u64]) -> Cost {
-        let clients = self.clients;
-        let load = Load { clients, updates };
+        let load = Load {
+            clients: self.clients,
+            updates,
+            has_hot_row: self.measure == Measure::HotRow,
+        };
         let batch = side.run(load);
         for (number, commits) in (0..).zip(&batch.commits) {
             for row in load.client(number).rows() {

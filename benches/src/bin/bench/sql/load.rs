@@ -20,6 +20,8 @@ pub struct Load {
     pub clients: i32,
     /// In each transaction, on each database.
     pub updates: usize,
+    /// Whether every transaction updates the same row first.
+    pub has_hot_row: bool,
 }
 
 impl Load {
@@ -30,15 +32,14 @@ impl Load {
     }
 
     pub fn client(self, number: i32) -> Client {
-        let updates = self.updates;
-        Client { number, updates }
+        Client { number, load: self }
     }
 }
 
 #[derive(Clone, Copy)]
 pub struct Client {
     number: i32,
-    updates: usize,
+    load: Load,
 }
 
 impl Client {
@@ -46,10 +47,15 @@ impl Client {
         self.number as usize
     }
 
-    /// The rows that one transaction updates. No other client touches them.
+    /// The rows that one transaction updates. No other client touches them, except a hot one.
     pub fn rows(self) -> impl Iterator<Item = i32> {
-        let own = [self.number, self.number + CLIENTS];
-        own.into_iter().cycle().take(self.updates)
+        let first = if self.load.has_hot_row {
+            0
+        } else {
+            self.number
+        };
+        let rows = [first, self.number + CLIENTS];
+        rows.into_iter().cycle().take(self.load.updates)
     }
 }
 

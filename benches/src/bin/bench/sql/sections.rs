@@ -19,7 +19,9 @@ const ENGINES: &[Engine] = &[Engine::Postgres, Engine::MariaDb, Engine::Sqlite];
 const ONE_DATABASE: &str = "No side syncs the disk. All run at the server's default level, read \
     committed, unless the row says serializable, and begin `IMMEDIATE` on SQLite. By hand sends \
     `BEGIN`, the prepared updates and `COMMIT`. txn sends the same with its own checks in those \
-    messages. sqlx's default pool, which SeaORM also uses, pings a connection on its way out and back. The other pools do not.";
+    messages. The least is an empty scope, a shared slot and one box for each statement, with no \
+    fault handling. sqlx's default pool, which SeaORM also uses, pings a connection on its way out \
+    and back. The other pools do not.";
 
 fn method() -> String {
     format!(
@@ -61,14 +63,15 @@ pub fn latency(options: &Options, table: &mut Table) {
         batches: 3,
         ..TWO_UPDATES
     };
+    let hot_row = Terms {
+        clients: 8,
+        measure: Measure::HotRow,
+        batches: 3,
+        choose: |rows| rows.on_a_hot_row,
+    };
     table.explain("A transaction of two updates, through a proxy that delays each round trip.");
-    on_one_database(
-        options,
-        table,
-        SERVERS,
-        &[terms],
-        Some(Duration::from_millis(1)),
-    );
+    let delay = Some(Duration::from_millis(1));
+    on_one_database(options, table, SERVERS, &[terms, hot_row], delay);
 }
 
 pub fn statements(options: &Options, table: &mut Table) {
@@ -132,12 +135,12 @@ fn contests_on(engine: Engine, terms: &[Terms], options: &Options) -> Vec<Contes
 }
 
 pub fn two_phase(options: &Options, table: &mut Table) {
-    let contests = [(1, 40), (CLIENTS, 9)].map(|(clients, batches)| {
+    let contests = [(1, 40), (8, 12), (CLIENTS, 9)].map(|(clients, batches)| {
         let mut rows = Vec::new();
         for driver in drivers::ALL {
             rows.extend(driver.two_databases);
         }
-        if clients > 1 && !options.no_peers {
+        if clients == CLIENTS && !options.no_peers {
             let mut ours: Vec<_> = rows.iter().map(|&[side, _]: &Comparison| side).collect();
             ours.retain(|side| side.name.contains("txn"));
             ours.dedup_by_key(|side| side.name);

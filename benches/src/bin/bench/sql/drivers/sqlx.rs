@@ -8,6 +8,7 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteSynchronous};
 use sqlx::{AssertSqlSafe, Connection, Executor, MySql, Pool, Postgres, Result, Sqlite, query};
 use tokio::runtime::Handle;
 use tokio::sync::Mutex;
+use txn_core::participant::BoxFuture;
 use txn_core::transactional;
 use txn_sqlx::{Backend, Db};
 
@@ -89,6 +90,7 @@ struct Sides {
     users_pool: Entrant,
     own_pool: Entrant,
     serializable: Entrant,
+    least: Entrant,
     pool_by_hand: Entrant,
     kept_by_hand: Entrant,
     serializable_by_hand: Entrant,
@@ -108,6 +110,26 @@ macro_rules! sides {
         async fn serializable(db: Arc<Db<DB>>, client: Client) -> Result<()> {
             update!(DB, &*db, client);
             Ok(())
+        }
+
+        #[transactional(isolation = unspecified)]
+        async fn least(pool: Arc<Pool<DB>>, client: Client) -> Result<()> {
+            let slot = Arc::new(Mutex::new(None));
+            for row in client.rows() {
+                let (slot, pool) = (Arc::clone(&slot), &pool);
+                let statement: BoxFuture<'_, Result<_>> = Box::pin(async move {
+                    let mut slot = slot.lock().await;
+                    let transaction = match &mut *slot {
+                        Some(open) => open,
+                        None => slot.insert(pool.begin_with(DB::BEGIN).await?),
+                    };
+                    let update = query(DB::UPDATE).bind(row);
+                    update.execute(&mut **transaction).await
+                });
+                statement.await?;
+            }
+            let transaction = slot.lock().await.take();
+            transaction.unwrap().commit().await
         }
 
         async fn on_pool(pool: Arc<Pool<DB>>, begin: &'static str, client: Client) -> Result<()> {
@@ -135,6 +157,10 @@ macro_rules! sides {
             serializable: Entrant {
                 name: "txn serializable, user's pool",
                 connect: |stores| tasks(Db::new(pool(&stores[0])), serializable),
+            },
+            least: Entrant {
+                name: "the least, pool",
+                connect: |stores| tasks(pool(&stores[0]), least),
             },
             pool_by_hand: Entrant {
                 name: "by hand, pool",
@@ -168,7 +194,11 @@ pub fn rows(engine: Engine) -> Rows {
     let (baseline, kept) = (sides.pool_by_hand, sides.kept_by_hand);
     let serializable = [sides.serializable, sides.serializable_by_hand];
     let main = vec![[sides.users_pool, baseline], [sides.own_pool, baseline]];
-    let mut details = vec![[kept, baseline], [sides.own_pool, kept]];
+    let mut details = vec![
+        [sides.least, baseline],
+        [kept, baseline],
+        [sides.own_pool, kept],
+    ];
     match engine {
         Engine::Postgres => {
             // Two sides that are the same, which shows the noise.
@@ -178,7 +208,11 @@ pub fn rows(engine: Engine) -> Rows {
         Engine::MariaDb => details.push(serializable),
         Engine::Sqlite => {}
     }
-    Rows { main, details }
+    Rows {
+        main,
+        details,
+        ..Rows::default()
+    }
 }
 
 pub mod two_databases {

@@ -17,6 +17,7 @@ pub fn rows(engine: Engine) -> Rows {
         Engine::Postgres => Rows {
             main: vec![[TXN, PREPARED], [DEFERRED, PREPARED]],
             details: vec![[TXN, AS_TEXT]],
+            on_a_hot_row: vec![[TXN, PREPARED], [DEFERRED, PREPARED]],
         },
         _ => Rows::default(),
     }

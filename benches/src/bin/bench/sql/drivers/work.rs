@@ -14,6 +14,8 @@ pub struct Rows {
     pub main: Vec<Comparison>,
     /// What explains those. They run with one client only.
     pub details: Vec<Comparison>,
+    /// Those that hold their locks for different times.
+    pub on_a_hot_row: Vec<Comparison>,
 }
 
 /// A number that this process has not used before.
