@@ -129,7 +129,7 @@ impl<const BLOCKING: bool> Driver for NoIo<BLOCKING> {
 /// What a server says to the questions that txn asks on the way to a commit.
 fn answer(sql: &str) -> Vec<Row> {
     let row: &[&str] = if sql.contains("CONNECTION_ID()") {
-        &["4294967297", "1", "0"]
+        &["4294967297", "0"]
     } else if sql.contains("SHOW txn.witness") {
         &["open"]
     } else if sql.contains("SHOW txn.identity") || sql.contains("pg_backend_pid()") {

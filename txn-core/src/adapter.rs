@@ -5,7 +5,6 @@
 use std::time::Duration;
 
 use crate::observer::{self, AttemptOutcome, Event};
-use crate::roster::task::Task;
 use crate::scope::ambient;
 pub use crate::scope::connections::{KeptConnection, KeptConnections};
 use crate::scope::context::Role;
@@ -16,11 +15,6 @@ pub use crate::support::report::report;
 pub use crate::support::timer::{Alarm, Sleep, sleep};
 use crate::support::{Error, Site, TransactionId, id};
 pub use crate::two_phase::catch_up::{Laggards, catch_up};
-
-/// Runs `work`, which may block, on a thread of its own. If the result is dropped, it goes on.
-pub fn unblock<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> Task<T> {
-    Task::spawn(|| Ok(block_on(work)))
-}
 
 /// The innermost scope around the calling code, with or without a transaction.
 pub fn current_scope() -> Option<Site> {
@@ -53,19 +47,13 @@ pub fn is_observed() -> bool {
 }
 
 /// Tells the observers of an [`Event::OutboxAttempt`].
-pub fn observe_attempt(
-    outbox: &str,
-    message: &str,
-    id: i64,
-    attempt: u32,
-    outcome: AttemptOutcome,
-) {
+pub fn observe_attempt(outbox: &str, message: &str, id: i64, attempt: u32, end: AttemptOutcome) {
     observer::emit(|| Event::OutboxAttempt {
         outbox,
         message,
         id,
         attempt,
-        outcome,
+        outcome: end,
     });
 }
 

@@ -3,6 +3,7 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use derive_where::derive_where;
 use pin_project_lite::pin_project;
 pub use txn_macros::{__from_block, __wrapped};
 
@@ -58,6 +59,7 @@ impl<T, E> IsResult<T, E> for Result<T, E> {
 /// Proof that the return type `R` is `Result<T, E>`.
 ///
 /// Only making one asks for a trait, so any other return type is exactly one error.
+#[derive_where(Clone, Copy)]
 pub struct Returns<R, T, E> {
     into_result: fn(R) -> Result<T, E>,
     from_result: fn(Result<T, E>) -> R,
@@ -70,24 +72,14 @@ pub fn returns<R: IsResult<T, E>, T, E>() -> Returns<R, T, E> {
     }
 }
 
-impl<R, T, E> Clone for Returns<R, T, E> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-impl<R, T, E> Copy for Returns<R, T, E> {}
-
 impl<R, T, E> Returns<R, T, E> {
     pub fn closure(self, body: impl FnOnce() -> R) -> impl FnOnce() -> Result<T, E> {
         move || (self.into_result)(body())
     }
 
     pub fn future<F: Future<Output = R>>(self, body: F) -> AsResult<F, T, E> {
-        AsResult {
-            body,
-            into_result: self.into_result,
-        }
+        let into_result = self.into_result;
+        AsResult { body, into_result }
     }
 
     pub fn restore(self, result: Result<T, E>) -> R {
@@ -114,6 +106,7 @@ impl<E> From<Error> for Unmapped<E> {
 }
 
 /// [`Returns`] for a function with `map_err`.
+#[derive_where(Clone, Copy)]
 pub struct Maps<R, T, E> {
     into_result: fn(R) -> Result<T, Unmapped<E>>,
     from_result: fn(Result<T, E>) -> R,
@@ -125,14 +118,6 @@ pub fn maps<R: IsResult<T, E>, T, E>() -> Maps<R, T, E> {
         from_result: R::from_result,
     }
 }
-
-impl<R, T, E> Clone for Maps<R, T, E> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-impl<R, T, E> Copy for Maps<R, T, E> {}
 
 impl<R, T, E> Maps<R, T, E> {
     /// Tells a closure or a generic function its types.
@@ -148,10 +133,8 @@ impl<R, T, E> Maps<R, T, E> {
     }
 
     pub fn future<F: Future<Output = R>>(self, body: F) -> AsResult<F, T, Unmapped<E>> {
-        AsResult {
-            body,
-            into_result: self.into_result,
-        }
+        let into_result = self.into_result;
+        AsResult { body, into_result }
     }
 
     pub fn restore<F>(self, result: Result<T, Unmapped<E>>, map_err: Converter<F, E>) -> R {

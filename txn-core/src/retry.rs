@@ -146,12 +146,10 @@ where
             Some(pause) => pause,
             None => {
                 let attempt = ready!(this.scope.poll_attempt(cx));
-                match this.made.filter(|_| attempt.retryable) {
-                    Some(made) => this
-                        .pause
-                        .insert(Box::new(sleep(announce_retry(*this.site, made)))),
-                    None => return Poll::Ready(Some(attempt.result)),
-                }
+                let Some(made) = this.made.filter(|_| attempt.retryable) else {
+                    return Poll::Ready(Some(attempt.result));
+                };
+                (this.pause).insert(Box::new(sleep(announce_retry(*this.site, made))))
             }
         };
         Pin::new(&mut **pause).poll(cx).map(|()| None)

@@ -2,7 +2,7 @@
 
 use diesel::QueryResult;
 use txn_core::Transaction;
-use txn_sql::{Database, Driver};
+use txn_sql::{About, Database, Driver, opaque};
 
 use crate::driver::DieselAsync;
 use crate::{ConnectionGuard, DbConnection, Pool, RawConnection};
@@ -28,11 +28,9 @@ impl<C: DbConnection> Db<C> {
     /// # Ok::<(), txn_core::BoxError>(())
     /// ```
     pub fn new(pool: impl Into<Pool<C>>, url: &str) -> Db<C> {
-        let pool = pool.into();
-        Db(Database::shared(
-            pool.identity(),
-            DieselAsync::new(pool, url),
-        ))
+        let (pool, (location, name)) = (pool.into(), opaque::address(C::DIALECT, url));
+        let (identity, about) = (pool.identity(), About::new(C::DIALECT, location, name));
+        Db(Database::shared(identity, DieselAsync { pool, about }))
     }
 
     /// Builds a pool of 10, in which a caller waits for up to 30 s, and opens its first connection.
@@ -50,12 +48,7 @@ impl<C: DbConnection> Db<C> {
         &self,
     ) -> impl Future<Output = QueryResult<ConnectionGuard<C>>> + Send + use<C> {
         let (database, made_in) = (self.0.clone(), Transaction::current());
-        async {
-            Ok(ConnectionGuard::new(
-                database,
-                Transaction::of_future(made_in),
-            ))
-        }
+        async { Ok(ConnectionGuard::new(database, made_in)) }
     }
 
     /// Borrows the driver's own connection, for code that takes a `&mut AsyncPgConnection` or the

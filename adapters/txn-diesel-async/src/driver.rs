@@ -6,7 +6,7 @@ use std::time::Instant;
 use diesel::QueryResult;
 use diesel::result::Error;
 use txn_diesel::__private as error;
-use txn_sql::{About, Driver, Monitor, Row, SqlError, opaque};
+use txn_sql::{About, Driver, Monitor, Row, SqlError};
 
 use crate::link::{Handle, Link};
 use crate::pool::Held;
@@ -14,24 +14,13 @@ use crate::{DbConnection, Pool};
 
 pub(crate) struct DieselAsync<C: DbConnection> {
     pub pool: Pool<C>,
-    about: About,
-}
-
-impl<C: DbConnection> DieselAsync<C> {
-    pub fn new(pool: Pool<C>, url: &str) -> DieselAsync<C> {
-        let (location, name) = opaque::address(C::DIALECT, url);
-        let about = About::new(C::DIALECT, location, name);
-        DieselAsync { pool, about }
-    }
+    pub about: About,
 }
 
 async fn attach<C: DbConnection>(held: Held<C>) -> QueryResult<C::Handle> {
     let mut link = Link::new(held);
     if link.depth() > 0 {
-        return Err(error::misuse(
-            "the pool gave a connection that is in a transaction, which a commit would end; use \
-             `#[txn_core::test]` in place of `begin_test_transaction`",
-        ));
+        return Err(error::already_in_transaction());
     }
     C::attach(&mut link).await.inspect_err(|_| link.condemn())?;
     Ok(link.into())

@@ -47,10 +47,8 @@ pub struct ConnectionGuard<C: DbConnection> {
 }
 
 impl<C: DbConnection> ConnectionGuard<C> {
-    pub(crate) fn new(
-        database: Database<DieselAsync<C>>,
-        taken_in: Option<Transaction>,
-    ) -> ConnectionGuard<C> {
+    pub(crate) fn new(database: Database<DieselAsync<C>>, made_in: Option<Transaction>) -> Self {
+        let taken_in = Transaction::of_future(made_in);
         ConnectionGuard {
             database,
             affinity: taken_in.is_none().then(Affinity::default),
@@ -102,9 +100,8 @@ impl<C: DbConnection> ConnectionGuard<C> {
         };
         owned.may_be_cached &= self.caches_statements;
         if self.instrumentation.is_some() {
-            C::show(query, &mut |it| {
-                self.tell(InstrumentationEvent::start_query(it))
-            });
+            let shown = diesel::debug_query::<C::Backend, _>(&query);
+            self.tell(InstrumentationEvent::start_query(&shown));
         }
         self.run(Arc::clone(&owned.sql), |statement| send(statement, owned))
     }
@@ -168,4 +165,4 @@ macro_rules! impl_queries {
 impl_queries!(ConnectionGuard<C>, 'conn);
 impl_queries!(&'guard ConnectionGuard<C>, 'guard, 'guard);
 
-txn_sql::debug_as_name!(ConnectionGuard<C: DbConnection>);
+txn_core::__debug!(ConnectionGuard<C: DbConnection>);

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use deadpool::managed::{self, Hook, HookError, Manager, Object, PoolError};
 use diesel::QueryResult;
+use diesel::backend::{Backend, DieselReserveSpecialization};
 use diesel::connection::TransactionManagerStatus;
 use diesel_async::pooled_connection::{self, PoolableConnection};
 use diesel_async::{AnsiTransactionManager, TransactionManager};
@@ -15,10 +16,18 @@ const OWN_WAIT_LIMIT: Duration = Duration::from_secs(30);
 /// In the adapter's own pools, a connection that was last taken this long ago is tested first.
 const STALE_AFTER: Duration = Duration::from_secs(30);
 
+/// A backend whose queries can be built and printed.
+pub trait Printable:
+    Backend<QueryBuilder: Default> + DieselReserveSpecialization + Default
+{
+}
+
+impl<B: Backend<QueryBuilder: Default> + DieselReserveSpecialization + Default> Printable for B {}
+
 /// A connection with diesel-async's manager. Naming that here spares every caller the bounds that
 /// make it one.
 pub trait Poolable:
-    PoolableConnection<TransactionManager = AnsiTransactionManager> + 'static
+    PoolableConnection<TransactionManager = AnsiTransactionManager, Backend: Printable> + 'static
 {
     type Manager: Manager<Type = Self, Error = pooled_connection::PoolError> + 'static;
     #[cfg(feature = "bb8")]
@@ -165,7 +174,7 @@ where
     }
 }
 
-txn_sql::debug_as_name!(Pool<C: Poolable>);
+txn_core::__debug!(Pool<C: Poolable>);
 
 pub(crate) fn status<C: Poolable>(connection: &mut C) -> &mut TransactionManagerStatus {
     AnsiTransactionManager::transaction_manager_status_mut(connection)

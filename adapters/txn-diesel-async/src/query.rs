@@ -7,6 +7,8 @@ use diesel::backend::Backend;
 use diesel::query_builder::{AstPass, Query, QueryBuilder, QueryFragment, QueryId};
 use diesel::sql_types::Untyped;
 
+use crate::pool::Printable;
+
 /// `B` holds the bound values, and adds no text.
 pub struct OwnedQuery<B> {
     pub sql: Arc<str>,
@@ -15,7 +17,7 @@ pub struct OwnedQuery<B> {
 }
 
 impl<B> OwnedQuery<B> {
-    pub fn new<DB: Backend<QueryBuilder: Default> + Default>(
+    pub fn new<DB: Printable>(
         query: &dyn QueryFragment<DB>,
         binds: B,
     ) -> QueryResult<OwnedQuery<B>> {

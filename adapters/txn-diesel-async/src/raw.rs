@@ -77,4 +77,4 @@ impl<C: DbConnection> DerefMut for RawConnection<C> {
     }
 }
 
-txn_sql::debug_as_name!(RawConnection<C: DbConnection>);
+txn_core::__debug!(RawConnection<C: DbConnection>);

@@ -9,8 +9,8 @@ use futures_util::{Stream, TryStreamExt};
 use txn_sql::{Output, Running, Statement};
 
 use crate::DbConnection;
+use crate::backend::Query;
 use crate::driver::DieselAsync;
-use crate::query::OwnedQuery;
 
 /// `get_result` takes one row and drops the stream. With fewer rows than this, a query has ended
 /// by then, so that its error is not missed. A lone write gives no row before it has committed.
@@ -34,11 +34,10 @@ impl<C: DbConnection> Rows<C> {
     /// Starts the query, and waits for its first rows.
     pub(crate) async fn of(
         statement: Statement<DieselAsync<C>>,
-        query: OwnedQuery<C::Binds>,
-    ) -> QueryResult<Rows<C>> {
-        let mut running = statement
-            .start(|it, output| Box::pin(read::<C>(it, query, output)))
-            .await?;
+        query: Query<C>,
+    ) -> QueryResult<Self> {
+        let started = statement.start(|it, output| Box::pin(read::<C>(it, query, output)));
+        let mut running = started.await?;
         let batch = running.result().await?;
         Ok(Rows {
             batch,
@@ -52,7 +51,7 @@ impl<C: DbConnection> Rows<C> {
 /// connection to itself: a statement that joins it on the wire moves both to the background.
 async fn read<C: DbConnection>(
     handle: &mut C::Handle,
-    query: OwnedQuery<C::Binds>,
+    query: Query<C>,
     mut output: Output<Batch<C::OwnedRow>, Error>,
 ) -> QueryResult<Batch<C::OwnedRow>> {
     let batch = |rows: Vec<_>, is_last| Batch {
@@ -65,9 +64,8 @@ async fn read<C: DbConnection>(
     while let Some(row) = stream.try_next().await? {
         rows.push(row);
         if rows.len() == BATCH_ROWS {
-            output
-                .send(batch(std::mem::take(&mut rows), false), size_of_batch::<C>)
-                .await?;
+            let full = batch(std::mem::take(&mut rows), false);
+            output.send(full, size_of_batch::<C>).await?;
         }
     }
     drop(stream);
@@ -114,4 +112,4 @@ impl<C: DbConnection> Stream for Rows<C> {
     }
 }
 
-txn_sql::debug_as_name!(Rows<C: DbConnection>);
+txn_core::__debug!(Rows<C: DbConnection>);

@@ -105,13 +105,11 @@ impl<C: DbConnection> AsyncConnection for ConnectionGuard<C> {
                 }
                 callback(self).await.map_err(Failure::Callback)
             };
-            scope
-                .run_async(body)
-                .await
-                .map_err(|failure| match failure {
-                    Failure::Callback(own) => own,
-                    Failure::Scope(ours) => error::wrap(ours).into(),
-                })
+            let result = scope.run_async(body).await;
+            result.map_err(|failure| match failure {
+                Failure::Callback(own) => own,
+                Failure::Scope(ours) => error::wrap(ours).into(),
+            })
         }
     }
 

@@ -60,7 +60,7 @@ impl<C: DbConnection> Builder<C> {
     pub fn on_connect(
         mut self,
         setup: impl Fn(&mut C) -> QueryResult<()> + Send + Sync + 'static,
-    ) -> Builder<C> {
+    ) -> Self {
         self.setups.push(Arc::new(setup));
         self
     }
@@ -70,17 +70,10 @@ impl<C: DbConnection> Builder<C> {
     pub fn instrumentation<I: Instrumentation>(
         mut self,
         make: impl Fn() -> I + Send + Sync + 'static,
-    ) -> Builder<C> {
+    ) -> Self {
         self.instrument = Arc::new(move || Some(Box::new(make())));
         self
     }
 }
 
-impl<C> std::fmt::Debug for Builder<C> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Builder")
-            .field("pool_size", &self.pool_size)
-            .field("busy_timeout", &self.busy_timeout)
-            .finish_non_exhaustive()
-    }
-}
+txn_core::__debug!(Builder<C> { pool_size, busy_timeout });

@@ -1,7 +1,5 @@
 //! The handle.
 
-use std::sync::Arc;
-
 use diesel::QueryResult;
 use txn_sql::Database;
 
@@ -29,8 +27,9 @@ impl<C: DbConnection> Db<C> {
     /// SQLite gets write-ahead logging, `synchronous = FULL` and enforced foreign keys. `:memory:`
     /// gives a private temporary file, which is one database for all connections.
     pub fn open(url: &str) -> QueryResult<Db<C>> {
-        let fresh = Source::open(Builder::default(), url, true)?;
-        Ok(Db::on(registry::find_or_add(fresh)))
+        let mut source = Source::open(Builder::default(), url, true)?;
+        source.is_default = true;
+        Ok(Db::on(source))
     }
 
     /// Starts from the default settings.
@@ -46,7 +45,8 @@ impl<C: DbConnection> Db<C> {
         Db::builder().wrap(pool, url)
     }
 
-    fn on(source: Arc<Source<C>>) -> Db<C> {
+    fn on(source: Source<C>) -> Db<C> {
+        let source = registry::find_or_add(source);
         Db(Database::shared(format!("{source:p}"), Diesel(source)))
     }
 
@@ -69,13 +69,13 @@ txn_sql::handle!(blocking Db<C: DbConnection>, diesel::result::Error, C::DIALECT
 impl<C: DbConnection> Builder<C> {
     /// Opens a pool, as a resource of its own. It connects once, so that a bad URL fails here.
     pub fn open(self, url: &str) -> QueryResult<Db<C>> {
-        Ok(Db::on(registry::add(Source::open(self, url, true)?)))
+        Source::open(self, url, true).map(Db::on)
     }
 
     /// [`Db::new`] with these settings. The pool keeps its own size and set-up, so
     /// `on_connect` is for the connections outside it, and should do what its customizer does.
     /// A pool that is wrapped already keeps the settings that it has.
     pub fn wrap(self, pool: Pool<C>, url: &str) -> QueryResult<Db<C>> {
-        registry::find_or_wrap(pool, |pool| Source::wrap(self, pool, url)).map(Db::on)
+        Source::wrap(self, pool, url).map(Db::on)
     }
 }

@@ -9,6 +9,7 @@ use diesel::connection::{
     AnsiTransactionManager, TransactionDepthChange, TransactionManager, TransactionManagerStatus,
 };
 use diesel::result::Error;
+use either::Either;
 use txn_sql::{About, Dialect, Driver, Monitor, Row, SqlError};
 
 use crate::source::{self, Pooled, Source};
@@ -23,39 +24,21 @@ struct LastTaken(Instant);
 pub(crate) struct Diesel<C: DbConnection>(pub Arc<Source<C>>);
 
 pub(crate) struct Link<C: DbConnection> {
-    held: Held<C>,
+    /// A connection of the pool's, or one outside it.
+    pub raw: Either<Pooled<C>, Box<C>>,
     pub monitor: Arc<Monitor>,
 }
 
-enum Held<C: DbConnection> {
-    Pooled(Pooled<C>),
-    Aside(C),
-}
-
 impl<C: DbConnection> Link<C> {
-    pub fn raw(&self) -> &C {
-        match &self.held {
-            Held::Pooled(connection) => connection,
-            Held::Aside(connection) => connection,
-        }
-    }
-
-    pub fn raw_mut(&mut self) -> &mut C {
-        match &mut self.held {
-            Held::Pooled(connection) => connection,
-            Held::Aside(connection) => connection,
-        }
-    }
-
     /// How many transactions and savepoints Diesel believes to be open.
     pub fn depth(&mut self) -> u32 {
-        let depth = status(self.raw_mut()).transaction_depth();
+        let depth = status(&mut *self.raw).transaction_depth();
         depth.ok().flatten().map_or(0, u32::from)
     }
 
     /// Has Diesel count one open transaction or none, and forget its failures, with no SQL.
     pub fn set_in_transaction(&mut self, is_in_one: bool) {
-        *status(self.raw_mut()) = status_of(is_in_one);
+        *status(&mut *self.raw) = status_of(is_in_one);
     }
 }
 
@@ -81,7 +64,11 @@ impl<C: DbConnection> Diesel<C> {
         }
         let (settings, monitor) = (&self.0.recipe.settings, Arc::new(Monitor::of_statements()));
         connection.attach(&monitor, settings.busy_timeout)?;
-        Watcher::install(connection, Arc::clone(&monitor), (settings.instrument)());
+        connection.set_instrumentation(Watcher {
+            monitor: Arc::clone(&monitor),
+            next: (settings.instrument)(),
+            describe: error::describe::<C>,
+        });
         Ok(monitor)
     }
 
@@ -122,10 +109,7 @@ impl<C: DbConnection> Driver for Diesel<C> {
         loop {
             let mut connection = source::take(&self.0.pool, deadline)?;
             if !matches!(status(&mut *connection).transaction_depth(), Ok(None)) {
-                return Err(error::misuse(
-                    "the pool gave a connection that is in a transaction, which a commit would \
-                     end; use `#[txn_core::test]` in place of `begin_test_transaction`",
-                ));
+                return Err(error::already_in_transaction());
             }
             let tested = match self.is_stale(&mut connection) {
                 true => connection.ping(),
@@ -133,8 +117,8 @@ impl<C: DbConnection> Driver for Diesel<C> {
             };
             match tested.and_then(|()| self.watch(&mut connection)) {
                 Ok(monitor) => {
-                    let held = Held::Pooled(connection);
-                    return Ok(Link { held, monitor });
+                    let raw = Either::Left(connection);
+                    return Ok(Link { raw, monitor });
                 }
                 Err(error) => {
                     status(&mut *connection).set_in_error();
@@ -148,19 +132,19 @@ impl<C: DbConnection> Driver for Diesel<C> {
         let mut connection = self.0.recipe.connect()?;
         Ok(Link {
             monitor: self.watch(&mut connection)?,
-            held: Held::Aside(connection),
+            raw: Either::Right(Box::new(connection)),
         })
     }
 
     /// r2d2 closes a connection whose transaction manager is broken.
     fn discard(mut connection: Link<C>) {
-        status(connection.raw_mut()).set_in_error();
+        status(&mut *connection.raw).set_in_error();
     }
 
     async fn run(connection: &mut Link<C>, sql: &str) -> QueryResult<Vec<Row>> {
         match C::DIALECT.is_query(sql) {
-            true => connection.raw_mut().rows(sql),
-            false => connection.raw_mut().batch_execute(sql).map(|()| Vec::new()),
+            true => connection.raw.rows(sql),
+            false => connection.raw.batch_execute(sql).map(|()| Vec::new()),
         }
     }
 

@@ -27,11 +27,6 @@ pub fn wrap(error: Error) -> DieselError {
     DieselError::QueryBuilderError(Box::new(Carrier(error)))
 }
 
-/// A [`Misuse`](ErrorKind::Misuse) as Diesel's error.
-pub fn misuse(message: &str) -> DieselError {
-    wrap(Error::new(ErrorKind::Misuse, message))
-}
-
 /// [`Error::with_cause`] as Diesel's error.
 pub fn failed(kind: ErrorKind, what: &str, cause: impl Into<BoxError>) -> DieselError {
     wrap(Error::with_cause(kind, what, cause))
@@ -76,4 +71,17 @@ fn farewell(details: &dyn DatabaseErrorInformation) -> Option<&'static str> {
     ];
     let found = known.into_iter().find(|&(code, words)| is(code, words));
     found.map(|it| it.0)
+}
+
+/// A [`Misuse`](ErrorKind::Misuse) as Diesel's error.
+pub fn misuse(message: &str) -> DieselError {
+    wrap(Error::new(ErrorKind::Misuse, message))
+}
+
+/// For a connection from the pool.
+pub fn already_in_transaction() -> DieselError {
+    misuse(
+        "the pool gave a connection that is in a transaction, which a commit would end; use \
+         `#[txn_core::test]` in place of `begin_test_transaction`",
+    )
 }

@@ -16,6 +16,7 @@ use diesel::{ConnectionError, ConnectionResult, QueryResult};
 use txn_core::{Error, ErrorKind};
 use txn_sql::{Lease, Monitor};
 
+use crate::backend::sql_of;
 use crate::driver::Diesel;
 use crate::watcher::Watcher;
 use crate::{DbConnection, error};
@@ -65,8 +66,7 @@ impl<C: DbConnection> ConnectionGuard<C> {
 impl<C: DbConnection> Drop for ConnectionGuard<C> {
     fn drop(&mut self) {
         if Watcher::of::<C>(self).is_none() {
-            self.lease
-                .lose_sight("its instrumentation was replaced; set that on the guard");
+            (self.lease).lose_sight("its instrumentation was replaced; set that on the guard");
         }
         if !self.is_in_transaction {
             return;
@@ -87,13 +87,13 @@ impl<C: DbConnection> Deref for ConnectionGuard<C> {
     type Target = C;
 
     fn deref(&self) -> &C {
-        self.lease.connection().raw()
+        &self.lease.connection().raw
     }
 }
 
 impl<C: DbConnection> DerefMut for ConnectionGuard<C> {
     fn deref_mut(&mut self) -> &mut C {
-        self.lease.connection_mut().raw_mut()
+        &mut self.lease.connection_mut().raw
     }
 }
 
@@ -126,9 +126,8 @@ impl<C: DbConnection> Connection for ConnectionGuard<C> {
     where
         T: QueryFragment<C::Backend> + QueryId,
     {
-        self.send(&C::sql_of(source), |raw| {
-            raw.execute_returning_count(source)
-        })
+        let sql = sql_of::<C>(source);
+        self.send(&sql, |raw| raw.execute_returning_count(source))
     }
 
     fn transaction_state(&mut self) -> &mut AnsiTransactionManager {
@@ -163,7 +162,7 @@ impl<B, C: DbConnection + LoadConnection<B>> LoadConnection<B> for ConnectionGua
         T: Query + QueryFragment<Self::Backend> + QueryId + 'query,
         Self::Backend: QueryMetadata<T::SqlType>,
     {
-        self.lease.admit(&C::sql_of(&source))?;
+        self.lease.admit(&sql_of::<C>(&source))?;
         let monitor = Arc::clone(&self.lease.connection().monitor);
         match <C as LoadConnection<B>>::load(self, source) {
             Ok(rows) => Ok(Cursor {
@@ -219,6 +218,6 @@ where
     }
 }
 
-txn_sql::debug_as_name!(ConnectionGuard<C: DbConnection>);
+txn_core::__debug!(ConnectionGuard<C: DbConnection>);
 
-txn_sql::debug_as_name!(Cursor<I, C>);
+txn_core::__debug!(Cursor<I, C>);

@@ -22,6 +22,8 @@ pub(crate) struct Source<C: DbConnection> {
     pub location: String,
     /// Whether the adapter made the pool.
     pub is_own: bool,
+    /// Whether it came from `Db::open`, and so serves whoever opens the same database that way.
+    pub is_default: bool,
 }
 
 /// How to open one more connection.
@@ -57,6 +59,7 @@ impl<C: DbConnection> Source<C> {
             location: first.location(&recipe.target)?,
             recipe,
             is_own: true,
+            is_default: false,
         })
     }
 
@@ -80,6 +83,7 @@ impl<C: DbConnection> Source<C> {
             location: aside.location(&recipe.target)?,
             recipe,
             is_own: false,
+            is_default: false,
         })
     }
 }
@@ -125,8 +129,4 @@ impl<C: DbConnection> CustomizeConnection<C, r2d2::Error> for Customizer<C> {
     }
 }
 
-impl<C> std::fmt::Debug for Customizer<C> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.0.settings.fmt(f)
-    }
-}
+txn_core::__debug!(Customizer<C>);

@@ -7,28 +7,16 @@ use diesel::connection::{DebugQuery, Instrumentation, InstrumentationEvent};
 use diesel::result::Error;
 use txn_sql::{Monitor, SqlError};
 
-use crate::{DbConnection, error};
+use crate::DbConnection;
 
 pub(crate) struct Watcher {
     pub monitor: Arc<Monitor>,
     /// The application's own instrumentation.
     pub next: Option<Box<dyn Instrumentation>>,
-    describe: fn(&Error) -> SqlError,
+    pub describe: fn(&Error) -> SqlError,
 }
 
 impl Watcher {
-    pub fn install<C: DbConnection>(
-        connection: &mut C,
-        monitor: Arc<Monitor>,
-        next: Option<Box<dyn Instrumentation>>,
-    ) {
-        connection.set_instrumentation(Watcher {
-            monitor,
-            next,
-            describe: error::describe::<C>,
-        });
-    }
-
     /// The connection's watcher, unless it has none or something has replaced it.
     pub fn of<C: DbConnection>(connection: &mut C) -> Option<&mut Watcher> {
         connection.instrumentation().downcast_mut()

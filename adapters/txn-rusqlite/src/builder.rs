@@ -8,7 +8,7 @@ use txn_sql::Monitor;
 use txn_sql::sqlite::{self, Place};
 
 use crate::error::describe;
-use crate::hooks::Hooked;
+use crate::hooks::{self, Hooked};
 
 type Setup = dyn Fn(&mut Connection) -> Result<()> + Send + Sync;
 
@@ -66,14 +66,9 @@ impl Builder {
         for setup in &self.setups {
             setup(&mut connection)?;
         }
-        Hooked::new(connection, monitor, self.busy_timeout)
+        let mut hooked = Hooked(connection);
+        hooks::install(&mut hooked.0, monitor, self.busy_timeout).map(|()| hooked)
     }
 }
 
-impl std::fmt::Debug for Builder {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Builder")
-            .field("busy_timeout", &self.busy_timeout)
-            .finish_non_exhaustive()
-    }
-}
+txn_core::__debug!(Builder { busy_timeout });

@@ -93,8 +93,4 @@ impl Deref for ConnectionGuard {
     }
 }
 
-impl std::fmt::Debug for ConnectionGuard {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("ConnectionGuard").field(&**self).finish()
-    }
-}
+txn_core::__debug!(ConnectionGuard);

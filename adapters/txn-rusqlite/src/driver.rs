@@ -64,12 +64,10 @@ impl Rusqlite {
         let place = Place::of(path).map_err(Rusqlite::wrap)?;
         let first = connect(&settings, &place)?;
         let reported = first.connection.lock().path().map(PathBuf::from);
-        let path = reported
-            .filter(|it| it != Path::new(""))
-            .unwrap_or(place.path().into());
+        let path = reported.filter(|it| it != Path::new(""));
         Ok(Rusqlite {
             idle: Arc::new(Mutex::new(vec![first])),
-            location: txn_sql::file_location(&path),
+            location: txn_sql::file_location(path.as_deref().unwrap_or(place.path())),
             settings,
             place,
         })
@@ -170,8 +168,6 @@ fn text(value: ValueRef<'_>) -> String {
         ValueRef::Null => String::new(),
         ValueRef::Integer(number) => number.to_string(),
         ValueRef::Real(number) => number.to_string(),
-        ValueRef::Text(bytes) | ValueRef::Blob(bytes) => {
-            String::from_utf8_lossy(bytes).into_owned()
-        }
+        ValueRef::Text(it) | ValueRef::Blob(it) => String::from_utf8_lossy(it).into_owned(),
     }
 }

@@ -9,19 +9,7 @@ use rusqlite::{Connection, Result};
 use txn_sql::{Action, Monitor};
 
 /// A connection with the hooks on it.
-pub(crate) struct Hooked(Connection);
-
-impl Hooked {
-    pub fn new(
-        connection: Connection,
-        monitor: &Arc<Monitor>,
-        busy_timeout: Duration,
-    ) -> Result<Hooked> {
-        let mut hooked = Hooked(connection);
-        install(&mut hooked.0, monitor, busy_timeout)?;
-        Ok(hooked)
-    }
-}
+pub(crate) struct Hooked(pub Connection);
 
 impl Deref for Hooked {
     type Target = Connection;
@@ -44,11 +32,7 @@ impl Drop for Hooked {
     }
 }
 
-fn install(
-    connection: &mut Connection,
-    monitor: &Arc<Monitor>,
-    busy_timeout: Duration,
-) -> Result<()> {
+pub fn install(connection: &mut Connection, monitor: &Arc<Monitor>, limit: Duration) -> Result<()> {
     let [for_asks, for_commit, for_rollback, for_progress, for_busy] = [monitor; 5].map(Arc::clone);
     connection.authorizer(Some(move |context: AuthContext<'_>| {
         match allows(&for_asks, context.action) {
@@ -59,11 +43,9 @@ fn install(
     // The authorizer does not see a statement that was prepared earlier, but its commit is seen.
     connection.commit_hook(Some(move || !for_commit.allows(Action::Commit)))?;
     connection.rollback_hook(Some(move || for_rollback.rolled_back()))?;
-    connection.progress_handler(
-        Monitor::STEPS_PER_LOOK,
-        Some(move || for_progress.is_interrupted()),
-    )?;
-    connection.busy_handler(Some(txn_sql::sqlite::busy_handler(for_busy, busy_timeout)))
+    let stops = move || for_progress.is_interrupted();
+    connection.progress_handler(Monitor::STEPS_PER_LOOK, Some(stops))?;
+    connection.busy_handler(Some(txn_sql::sqlite::busy_handler(for_busy, limit)))
 }
 
 fn allows(monitor: &Monitor, action: AuthAction<'_>) -> bool {

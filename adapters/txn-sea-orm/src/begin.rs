@@ -7,9 +7,9 @@ use sea_orm::{
     AccessMode, ConnectionTrait, DbBackend, DbErr, IsolationLevel, SqliteTransactionMode,
     TransactionError, TransactionOptions, TransactionTrait,
 };
-use txn_core::{ErrorKind, Isolation, Mode, Scope, Transaction};
+use txn_core::{Isolation, Mode, Scope, Transaction};
 
-use crate::error::{refusal, wrap};
+use crate::error::{self, wrap};
 use crate::{Db, DbTransaction};
 
 type Opening<'a> = BoxFuture<'a, Result<DbTransaction, DbErr>>;
@@ -36,10 +36,7 @@ impl Db {
         match mode.filter(|_| self.get_database_backend() == DbBackend::Sqlite) {
             None | Some(SqliteTransactionMode::Deferred) => Ok(false),
             Some(SqliteTransactionMode::Immediate) => Ok(true),
-            Some(SqliteTransactionMode::Exclusive) => Err(refusal(
-                ErrorKind::Unsupported,
-                "a transaction cannot begin `Exclusive`; use `Immediate`, which is the same in WAL mode",
-            )),
+            Some(SqliteTransactionMode::Exclusive) => Err(wrap(error::exclusive())),
         }
     }
 }
@@ -65,14 +62,9 @@ fn scope_for(options: TransactionOptions) -> Result<Scope, DbErr> {
     };
     let read_only = access == AccessMode::ReadOnly;
     match Transaction::current() {
-        Some(outer) if outer.is_read_only() != read_only => Err(refusal(
-            ErrorKind::Unsupported,
-            format!(
-                "a savepoint cannot be `{access}` when the transaction of {} is not; name no access \
-                 mode, or begin in a `suppress` scope",
-                outer.root()
-            ),
-        )),
+        Some(outer) if outer.is_read_only() != read_only => {
+            Err(wrap(error::other_access(access, outer.root())))
+        }
         _ if read_only => Ok(scope.read_only()),
         _ => Ok(scope),
     }

@@ -7,10 +7,9 @@ use sea_orm::{
     ConnectOptions, DatabaseConnection, DatabaseConnectionType, DbBackend, DbErr, Schema,
     SchemaBuilder,
 };
-use txn_core::ErrorKind;
 use txn_sql::Setting;
 
-use crate::error::refusal;
+use crate::error::{self, wrap};
 use crate::link::Link;
 
 /// A handle to one database, in place of a `DatabaseConnection`. It runs each statement in the
@@ -34,7 +33,7 @@ pub struct Db(pub(crate) Arc<dyn Link>);
 
 impl Db {
     /// Wraps the pool of `connection`, which other code may go on using. A mock, proxy or
-    /// disconnected one has no pool, and gives [`Unsupported`](ErrorKind::Unsupported).
+    /// disconnected one has no pool, and gives [`Unsupported`](txn_core::ErrorKind::Unsupported).
     pub fn new(connection: DatabaseConnection) -> Result<Db, DbErr> {
         connection.try_into()
     }
@@ -62,9 +61,8 @@ impl Db {
     where
         F: Future<Output = Result<(), DbErr>> + Send + 'static,
     {
-        Db(self
-            .0
-            .on_begin(Box::new(move |link| Box::pin(hook(Db(link))))))
+        let hook = move |link| Box::pin(hook(Db(link))) as _;
+        Db(self.0.on_begin(Box::new(hook)))
     }
 
     txn_sql::handle!(@without_xa);
@@ -93,12 +91,7 @@ impl Db {
     }
 
     fn is_not(&self, wanted: &str) -> DbErr {
-        let message = format!(
-            "this is a handle to {:?}, where one to {wanted} is needed; use a handle of that kind, \
-             which `get_database_backend` tells",
-            self.get_database_backend()
-        );
-        refusal(ErrorKind::Misuse, message)
+        wrap(error::other_kind(self.get_database_backend(), wanted))
     }
 
     /// The pool, for migrations, `ping` and `close`. What is sent to it directly is outside every
@@ -120,7 +113,7 @@ impl Db {
     /// The statement that makes a coordinator's table, for applications that use migrations. It
     /// takes `self`, unlike the other adapters', because the type does not say which database it is.
     pub fn decision_table_ddl(&self) -> &'static str {
-        self.0.decision_table_ddl()
+        self.0.any_database().dialect().decision_table_ddl()
     }
 }
 
@@ -153,13 +146,7 @@ impl TryFrom<DatabaseConnection> for Db {
             DatabaseConnectionType::SqlxSqlitePoolConnection(_) => {
                 Ok(txn_sqlx::Db::new(connection.get_sqlite_connection_pool().clone()).into())
             }
-            other => Err(refusal(
-                ErrorKind::Unsupported,
-                format!(
-                    "a `{other:?}` connection cannot take part in transactions; connect to a real \
-                     database, with txn-sea-orm's feature `postgres`, `mysql` or `sqlite` for it"
-                ),
-            )),
+            other => Err(wrap(error::no_pool(other))),
         }
     }
 }

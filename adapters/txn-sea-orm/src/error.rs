@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
-use sea_orm::{ConnAcquireErr, DbErr, RuntimeErr, TransactionError};
-use txn_core::{Error, ErrorKind, FromError};
+use sea_orm::{
+    AccessMode, ConnAcquireErr, DatabaseConnectionType, DbBackend, DbErr, RuntimeErr,
+    TransactionError,
+};
+use txn_core::{Error, FromError, Site};
 use txn_sql::Carrier;
 
 /// Lets a transactional function return `DbErr` or `TransactionError`. It is inferred, and never
@@ -30,10 +33,6 @@ pub(crate) fn wrap(error: Error) -> DbErr {
         into: "DbErr",
         source: Arc::new(Carrier(error)),
     }
-}
-
-pub(crate) fn refusal(kind: ErrorKind, message: impl Into<String>) -> DbErr {
-    wrap(Error::new(kind, message))
 }
 
 /// Converts the error of a raw sqlx call as that of a SeaORM statement is converted, so that
@@ -72,7 +71,7 @@ fn convert(error: sqlx::Error, variant: fn(RuntimeErr) -> DbErr) -> DbErr {
 }
 
 /// The transaction error that `error` carries, if any. Unlike [`Error::find`], it also gives a
-/// [`Conflict`](ErrorKind::Conflict) for a statement whose transaction lost to another. Such an
+/// [`Conflict`](txn_core::ErrorKind::Conflict) for a statement whose transaction lost to another. Such an
 /// error stays a `DbErr::Exec` or `DbErr::Query`.
 ///
 /// ```
@@ -93,4 +92,21 @@ pub fn transaction_error(error: &DbErr) -> Option<&Error> {
         | DbErr::Conn(RuntimeErr::SqlxError(error)) => txn_sqlx::transaction_error(error),
         other => Error::find(other),
     }
+}
+
+txn_core::__errors! {
+    exclusive(): Unsupported =
+        "a transaction cannot begin `Exclusive`; use `Immediate`, which is the same in WAL mode";
+    other_access(access: AccessMode, root: Site): Unsupported =
+        "a savepoint cannot be `{access}` when the transaction of {root} is not; name no access \
+         mode, or begin in a `suppress` scope";
+    other_kind(own: DbBackend, wanted: &str): Misuse =
+        "this is a handle to {own:?}, where one to {wanted} is needed; use a handle of that kind, \
+         which `get_database_backend` tells";
+    no_pool(kind: &DatabaseConnectionType): Unsupported =
+        "a `{kind:?}` connection cannot take part in transactions; connect to a real database, with \
+         txn-sea-orm's feature `postgres`, `mysql` or `sqlite` for it";
+    breached(): InDoubt =
+        "the transaction was ended on its raw connection, so part of it may have been committed; \
+         check the data";
 }

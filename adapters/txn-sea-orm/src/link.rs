@@ -30,7 +30,6 @@ pub(crate) trait Link: Any + Debug + Handle + Recoverable + Send + Sync {
     fn on_begin(&self, hook: Hook) -> Arc<dyn Link>;
     /// Gives the name of its kind of database if `replica` is of another.
     fn with_replica(&self, replica: &dyn Any) -> Result<Arc<dyn Link>, &'static str>;
-    fn decision_table_ddl(&self) -> &'static str;
 
     fn execute(&self, statement: Statement) -> Answer<'static, ExecResult>;
     fn execute_unprepared(&self, sql: &str) -> Answer<'static, ExecResult>;
@@ -73,10 +72,6 @@ macro_rules! link {
                 let replica =
                     (replica.downcast_ref()).ok_or(<sqlx::$database as sqlx::Database>::NAME)?;
                 Ok(Arc::new(Self::with_replica(self, replica)))
-            }
-
-            fn decision_table_ddl(&self) -> &'static str {
-                Self::decision_table_ddl()
             }
 
             fn execute(&self, statement: Statement) -> Answer<'static, ExecResult> {

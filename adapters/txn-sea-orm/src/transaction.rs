@@ -4,17 +4,18 @@ use std::future::poll_fn;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use sea_orm::{DbErr, TransactionError, TransactionSession};
-use txn_core::{ErrorKind, FromError, OpenTransaction, Status};
+use sea_orm::TransactionError::{self, Connection};
+use sea_orm::{DbErr, TransactionSession};
+use txn_core::{FromError, OpenTransaction, Status};
 
 use crate::Db;
-use crate::error::{refusal, wrap};
+use crate::error::{self, wrap};
 
 /// What `begin` gives, in place of a `DatabaseTransaction`: a transaction of its own, or a
 /// savepoint if there was one already. Dropping it rolls back.
 ///
 /// Only its own statements, and what it [enters](Self::enter), run in it. While a savepoint is
-/// open, work beside it in the same transaction fails with [`Misuse`](ErrorKind::Misuse), because
+/// open, work beside it in the same transaction fails with [`Misuse`](txn_core::ErrorKind::Misuse), because
 /// the savepoint's rollback would undo that too.
 ///
 /// ```
@@ -57,7 +58,7 @@ impl DbTransaction {
     }
 
     /// Commits the transaction, or keeps the savepoint's work. An error means that it did not, or
-    /// says [`InDoubt`](ErrorKind::InDoubt).
+    /// says [`InDoubt`](txn_core::ErrorKind::InDoubt).
     pub async fn commit(self) -> Result<(), DbErr> {
         self.open.commit_async().await.map_err(wrap)
     }
@@ -66,12 +67,10 @@ impl DbTransaction {
     pub async fn rollback(self) -> Result<(), DbErr> {
         let transaction = self.open.transaction();
         self.open.rollback_async().await;
-        if transaction.status() != Status::InDoubt {
-            return Ok(());
+        match transaction.status() {
+            Status::InDoubt => Err(wrap(error::breached())),
+            _ => Ok(()),
         }
-        let message = "the transaction was ended on its raw connection, so part of it may have \
-                       been committed; check the data";
-        Err(refusal(ErrorKind::InDoubt, message))
     }
 
     /// Runs one poll inside. A statement thus casts no vote: as on the handle, the database says
@@ -98,17 +97,12 @@ impl DbTransaction {
         result: Result<Result<T, E>, DbErr>,
     ) -> Result<T, TransactionError<E>> {
         let failure = match result {
-            Ok(Ok(value)) => {
-                let committed = self.commit().await;
-                return committed
-                    .map(|()| value)
-                    .map_err(TransactionError::Connection);
-            }
+            Ok(Ok(value)) => return (self.commit().await.map(|()| value)).map_err(Connection),
             Ok(Err(own)) => TransactionError::Transaction(own),
-            Err(refused) => TransactionError::Connection(refused),
+            Err(refused) => Connection(refused),
         };
         let undone = self.rollback().await;
-        Err(undone.map_or_else(TransactionError::Connection, |()| failure))
+        Err(undone.map_or_else(Connection, |()| failure))
     }
 }
 

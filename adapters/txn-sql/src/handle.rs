@@ -72,7 +72,7 @@ macro_rules! handle {
                 &self,
                 body: F,
             ) -> impl Future<Output = F::Output> + use<$($of,)? F> {
-                $crate::defaults::with_async(self.clone(), body)
+                ::txn_core::adapter::provide_async(self.clone(), body)
             }
 
             /// The default handle of this type, for code that holds none.
@@ -134,7 +134,7 @@ macro_rules! handle {
 
         /// Makes this the handle that [`current`](Self::current) finds during `body`.
         pub fn with_default<R>(&self, body: impl FnOnce() -> R) -> R {
-            $crate::defaults::with(self.clone(), body)
+            ::txn_core::adapter::provide(self.clone(), body)
         }
     };
     (@with_replica) => {
@@ -162,19 +162,6 @@ macro_rules! handle {
         #[must_use]
         pub fn with_stream_limit(&self, bytes: usize) -> Self {
             self.with($crate::Setting::StreamLimit(bytes))
-        }
-    };
-}
-
-/// Implements `Debug` for a type that shows only its name.
-#[doc(hidden)]
-#[macro_export]
-macro_rules! debug_as_name {
-    ($name:ident $(<$($of:ident $(: $bound:tt $(+ $more:tt)*)?),+>)?) => {
-        impl $(<$($of $(: $bound $(+ $more)*)?),+>)? ::std::fmt::Debug for $name $(<$($of),+>)? {
-            fn fmt(&self, f: &mut ::std::fmt::Formatter<'_>) -> ::std::fmt::Result {
-                f.debug_struct(stringify!($name)).finish_non_exhaustive()
-            }
         }
     };
 }

@@ -60,7 +60,7 @@ pub mod sqlite;
 mod support;
 mod watchdog;
 
-pub use database::{AnyDatabase, Database, Handle, Setting, Statement};
+pub use database::{AnyDatabase, Database, Handle, Setting, Statement, Untyped};
 pub use dialect::{Dialect, Row, opaque};
 pub use driver::{About, Action, Driver, Monitor, Status, file_location};
 pub use slot::{Affinity, Lease};

@@ -92,10 +92,7 @@ pub fn enable_wal<E>(
 
 /// A busy handler that waits up to `limit` for a lock, or until the monitor is interrupted. It
 /// takes SQLite's count of tries, and gives whether to try again.
-pub fn busy_handler(
-    monitor: Arc<Monitor>,
-    limit: Duration,
-) -> impl FnMut(i32) -> bool + Send + 'static {
+pub fn busy_handler(monitor: Arc<Monitor>, limit: Duration) -> impl FnMut(i32) -> bool + Send {
     let mut waiting_since = Instant::now();
     move |tries| {
         if tries == 0 {
@@ -107,10 +104,9 @@ pub fn busy_handler(
         }
         // Each try slows the writer down, so newcomers back off. SQLite's own handler goes on doing
         // so, which makes those who have waited longest the least likely to get the lock.
-        let doublings = if waited < OVERDUE {
-            tries.clamp(0, 6)
-        } else {
-            3
+        let doublings = match waited < OVERDUE {
+            true => tries.clamp(0, 6),
+            false => 3,
         };
         std::thread::sleep(Duration::from_micros(250 << doublings));
         true

@@ -28,7 +28,7 @@ pub struct Db<DB: Backend>(pub(crate) Database<Sqlx<DB>>);
 impl<DB: Backend> Db<DB> {
     /// Wraps a pool, which other code may go on using.
     pub fn new(pool: Pool<DB>) -> Db<DB> {
-        Db::on(Sqlx::new(pool))
+        Db::on(pool, false)
     }
 
     /// Builds a pool with sqlx's default settings. See [`connect_with`](Self::connect_with).
@@ -45,8 +45,7 @@ impl<DB: Backend> Db<DB> {
         pool: PoolOptions<DB>,
         connection: <DB::Connection as Connection>::Options,
     ) -> Result<Db<DB>> {
-        let pool = pool.connect_with(connection).await?;
-        Ok(Db::on(Sqlx::new(pool).with_shelf()))
+        Ok(Db::on(pool.connect_with(connection).await?, true))
     }
 
     /// [`connect`](Self::connect) without connecting yet, so it does not wait for the database. Call
@@ -60,13 +59,13 @@ impl<DB: Backend> Db<DB> {
         pool: PoolOptions<DB>,
         connection: <DB::Connection as Connection>::Options,
     ) -> Db<DB> {
-        Db::on(Sqlx::new(pool.connect_lazy_with(connection)).with_shelf())
+        Db::on(pool.connect_lazy_with(connection), true)
     }
 
-    fn on(driver: Sqlx<DB>) -> Db<DB> {
+    fn on(pool: Pool<DB>, has_shelf: bool) -> Db<DB> {
         // The options live in the allocation that a pool's clones share, which the handle keeps.
-        let identity = format!("{:p}", driver.pool.options());
-        Db(Database::shared(identity, driver))
+        let identity = format!("{:p}", pool.options());
+        Db(Database::shared(identity, Sqlx::new(pool, has_shelf)))
     }
 
     /// The pool. What is sent to it directly is outside every transaction.

@@ -28,25 +28,23 @@ pub(crate) struct Sqlx<DB: Backend> {
 }
 
 impl<DB: Backend> Sqlx<DB> {
-    pub fn new(pool: Pool<DB>) -> Sqlx<DB> {
+    pub fn new(pool: Pool<DB>, has_shelf: bool) -> Sqlx<DB> {
         Sqlx {
             pool,
-            shelf: None,
+            shelf: has_shelf.then(Arc::default),
             sessions: Sessions::default(),
         }
     }
 
-    pub fn with_shelf(self) -> Sqlx<DB> {
-        let shelf = Some(Arc::default());
-        Sqlx { shelf, ..self }
-    }
-
     async fn link(&self, connection: PoolConnection<DB>) -> Result<Link<DB>> {
         let mut link = Link::new(connection);
-        link.monitor = DB::install_monitor(link.raw_mut()).await?;
+        link.monitor = DB::install_monitor(&mut link.connection).await?;
         let pool_size = self.pool.options().get_max_connections();
         link.is_mid_exchange = true;
-        let known = self.sessions.greet(link.raw_mut(), pool_size).await?;
+        let known = self
+            .sessions
+            .greet(&mut *link.connection, pool_size)
+            .await?;
         link.monitor = link.monitor.take().or(known);
         link.is_mid_exchange = false;
         Ok(link)
@@ -55,7 +53,7 @@ impl<DB: Backend> Sqlx<DB> {
 
 /// A connection, and what is known of it while it is out of its pool.
 pub(crate) struct Link<DB: Backend> {
-    connection: PoolConnection<DB>,
+    pub connection: PoolConnection<DB>,
     since: Instant,
     monitor: Option<Arc<Monitor>>,
     is_mid_exchange: bool,
@@ -79,16 +77,8 @@ impl<DB: Backend> Link<DB> {
         }
     }
 
-    pub fn raw(&self) -> &DB::Connection {
-        &self.connection
-    }
-
-    pub fn raw_mut(&mut self) -> &mut DB::Connection {
-        &mut self.connection
-    }
-
     pub fn executor(&mut self) -> impl Executor<'_, Database = DB> {
-        DB::executor(self.raw_mut())
+        DB::executor(&mut self.connection)
     }
 }
 
@@ -110,7 +100,7 @@ impl<DB: Backend> Driver for Sqlx<DB> {
     fn on_file(&self, path: &Path) -> Option<Result<Sqlx<DB>>> {
         let options = DB::on_file(&self.pool.connect_options(), path)?;
         let pool = self.pool.options().clone().connect_lazy_with(options);
-        Some(Ok(Sqlx::new(pool)))
+        Some(Ok(Sqlx::new(pool, false)))
     }
 
     async fn acquire(&self, _deadline: Option<Instant>) -> Result<Link<DB>> {
@@ -172,11 +162,8 @@ impl<DB: Backend> Driver for Sqlx<DB> {
     async fn run(connection: &mut Link<DB>, sql: &str) -> Result<Vec<txn_sql::Row>> {
         // txn-sql builds this text from constants, numbers and names that it has checked.
         let rows = connection.executor().fetch_all(AssertSqlSafe(sql)).await?;
-        let texts = |row: &DB::Row| -> Result<txn_sql::Row> {
-            (0..row.len())
-                .map(|at| Ok(DB::text(row, at)?.unwrap_or_default()))
-                .collect()
-        };
+        let text = |row, at| DB::text(row, at).map(Option::unwrap_or_default);
+        let texts = |row| (0..Row::len(row)).map(|at| text(row, at)).collect();
         rows.iter().map(texts).collect()
     }
 
@@ -201,20 +188,18 @@ impl<DB: Backend> Driver for Sqlx<DB> {
         let is_postgres = DB::DIALECT == Dialect::Postgres;
         if is_in_one {
             // Unlike a query, this does not make PostgreSQL take its snapshot.
-            let harmless = if is_postgres {
-                "SHOW transaction_isolation"
-            } else {
-                "SELECT 1"
+            let harmless = match is_postgres {
+                true => "SHOW transaction_isolation".into_sql_str(),
+                false => "SELECT 1".into_sql_str(),
             };
-            return DB::TransactionManager::begin(link.raw_mut(), Some(harmless.into_sql_str()))
-                .await;
+            return DB::TransactionManager::begin(&mut link.connection, Some(harmless)).await;
         }
         // Only its own rollback resets sqlx's count, and PostgreSQL warns of one that ends nothing.
         if is_postgres {
             link.executor().execute("BEGIN").await?;
         }
-        while DB::TransactionManager::get_transaction_depth(link.raw()) > 0 {
-            DB::TransactionManager::rollback(link.raw_mut()).await?;
+        while DB::TransactionManager::get_transaction_depth(&link.connection) > 0 {
+            DB::TransactionManager::rollback(&mut link.connection).await?;
         }
         Ok(())
     }

@@ -119,15 +119,10 @@ impl<'c, DB: Backend> Executor<'c> for &Db<DB> {
             (self.0.clone(), Transaction::current(), Owned::new(query));
         let started = async move {
             let statement = query.prepare(&database, made_in);
-            statement
-                .start(|link, output| Box::pin(send_rows(link, query, output)))
-                .await
+            (statement.start(|link, output| Box::pin(send_rows(link, query, output)))).await
         };
-        Box::pin(
-            started
-                .try_flatten_stream()
-                .try_filter_map(|it| ready(Ok(it))),
-        )
+        let steps = started.try_flatten_stream();
+        Box::pin(steps.try_filter_map(|it| ready(Ok(it))))
     }
 
     fn prepare_with<'e>(
@@ -187,11 +182,9 @@ async fn send_rows<DB: Backend>(
 /// About how much memory a step takes while it waits.
 fn size_of_step<DB: Backend>(step: &Option<Step<DB>>) -> usize {
     const BOOKKEEPING_PER_VALUE: usize = 32;
-    let values = match step {
-        Some(Either::Right(row)) => (0..row.len())
-            .map(|at| DB::size(row, at) + BOOKKEEPING_PER_VALUE)
-            .sum(),
-        _ => 0,
+    let Some(Either::Right(row)) = step else {
+        return size_of_val(step);
     };
-    size_of_val(step) + values
+    let values = (0..row.len()).map(|at| DB::size(row, at) + BOOKKEEPING_PER_VALUE);
+    size_of_val(step) + values.sum::<usize>()
 }

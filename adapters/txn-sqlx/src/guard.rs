@@ -17,14 +17,14 @@ impl<DB: Backend> Deref for ConnectionGuard<DB> {
     type Target = DB::Connection;
 
     fn deref(&self) -> &DB::Connection {
-        self.0.connection().raw()
+        &self.0.connection().connection
     }
 }
 
 impl<DB: Backend> DerefMut for ConnectionGuard<DB> {
     fn deref_mut(&mut self) -> &mut DB::Connection {
-        self.0.connection_mut().raw_mut()
+        &mut self.0.connection_mut().connection
     }
 }
 
-txn_sql::debug_as_name!(ConnectionGuard<DB: Backend>);
+txn_core::__debug!(ConnectionGuard<DB: Backend>);

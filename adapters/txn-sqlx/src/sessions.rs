@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use sqlx::{Executor, Result, SqlSafeStr, Statement};
+use sqlx::{Connection, Executor, Result, SqlSafeStr, Statement};
 use txn_sql::Monitor;
 
 use crate::Backend;
@@ -43,20 +43,17 @@ impl<DB: Backend> Sessions<DB> {
         if known.len() > 4 * pool_size as usize {
             known.clear();
         }
-        known.extend(
-            key.zip(statement)
-                .map(|(key, it)| (key, (it, Arc::clone(&id)))),
-        );
+        known.extend(key.zip(statement.map(|it| (it, Arc::clone(&id)))));
         Ok(key.map(|_| id))
     }
 
     async fn telltale(&self, connection: &mut DB::Connection) -> Option<DB::Statement> {
-        if self.lacks_cache.load(Ordering::Relaxed) && DB::cached_statements(connection) == 0 {
+        if self.lacks_cache.load(Ordering::Relaxed) && connection.cached_statements_size() == 0 {
             return None;
         }
         let prepared = DB::executor(connection).prepare("SELECT 'txn'".into_sql_str());
         let statement = prepared.await.ok();
-        let has_cache = DB::cached_statements(connection) > 0;
+        let has_cache = connection.cached_statements_size() > 0;
         self.lacks_cache.store(!has_cache, Ordering::Relaxed);
         statement.filter(|_| has_cache)
     }

@@ -46,7 +46,7 @@ impl<C: Send + 'static> Shelf<C> {
         state.idle.push((now, connection));
         if !std::mem::replace(&mut state.has_sweeper, true) {
             drop(state);
-            adapter::spawn(Box::pin(Sweeper(Some(Arc::clone(self))).run()));
+            adapter::spawn(Box::pin(Sweeper(Arc::clone(self)).run()));
         }
     }
 }
@@ -58,21 +58,18 @@ impl<C> Drop for Waiting<'_, C> {
 }
 
 /// Returns idle connections until none is left, or all of them if its runtime shuts down first.
-struct Sweeper<C>(Option<Arc<Shelf<C>>>);
+struct Sweeper<C>(Arc<Shelf<C>>);
 
 impl<C> Sweeper<C> {
-    async fn run(mut self) {
-        while let Some(shelf) = self.0.clone() {
+    async fn run(self) {
+        loop {
             adapter::sleep(IDLE_LIMIT / 2).await;
             let _returned: Vec<_>;
-            let mut state = shelf.0.lock();
-            let stale = state
-                .idle
-                .partition_point(|(since, _)| since.elapsed() >= IDLE_LIMIT / 2);
-            _returned = state.idle.drain(..stale).collect();
-            if state.idle.is_empty() {
-                state.has_sweeper = false;
-                self.0 = None;
+            let idle = &mut self.0.0.lock().idle;
+            let stale = idle.partition_point(|it| it.0.elapsed() >= IDLE_LIMIT / 2);
+            _returned = idle.drain(..stale).collect();
+            if idle.is_empty() {
+                return;
             }
         }
     }
@@ -80,11 +77,9 @@ impl<C> Sweeper<C> {
 
 impl<C> Drop for Sweeper<C> {
     fn drop(&mut self) {
-        if let Some(shelf) = self.0.take() {
-            let _returned: Vec<_>;
-            let mut state = shelf.0.lock();
-            state.has_sweeper = false;
-            _returned = std::mem::take(&mut state.idle);
-        }
+        let _returned: Vec<_>;
+        let mut state = self.0.0.lock();
+        state.has_sweeper = false;
+        _returned = std::mem::take(&mut state.idle);
     }
 }

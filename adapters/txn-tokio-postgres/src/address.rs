@@ -21,10 +21,8 @@ fn read(text: &str) -> Option<(String, Option<String>)> {
     let servers = (hosts.iter().enumerate()).map(|(at, host)| format!("{host}:{}", port(at)));
     let name = |name| field(name)?.pop();
     let database = name(" dbname: ").or_else(|| name(" user: "));
-    Some((
-        Vec::from_iter(servers).join(","),
-        database.map(str::to_owned),
-    ))
+    let location = Vec::from_iter(servers).join(",");
+    Some((location, database.map(str::to_owned)))
 }
 
 /// The strings, numbers and addresses in a field that is an `Option` or a list.

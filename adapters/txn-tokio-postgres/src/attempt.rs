@@ -71,10 +71,8 @@ impl Attempt {
 
     /// Forgets what a failure puts in doubt.
     pub fn forget_after(&self, error: &Error) {
-        let (shapes, class) = (
-            &self.database.driver().shapes,
-            error.code().and_then(|it| it.code().get(..2)),
-        );
+        let shapes = &self.database.driver().shapes;
+        let class = error.code().and_then(|it| it.code().get(..2));
         if error.is_stale_statement() {
             // A change seldom touches only one statement, and each would cost a transaction.
             shapes.lock().clear();
@@ -107,16 +105,12 @@ impl Attempt {
         if self.renews_types {
             link.client().clear_type_cache();
         }
-        let statement = link
-            .client()
-            .prepare(&self.sql)
-            .await
-            .inspect_err(|error| {
-                // The driver's own statements for looking up types are gone, and it cannot renew them.
-                if error.code() == Some(&SqlState::INVALID_SQL_STATEMENT_NAME) {
-                    link.close_after_use();
-                }
-            })?;
+        let statement = link.client().prepare(&self.sql).await.inspect_err(|it| {
+            // The driver's own statements for looking up types are gone, and it cannot renew them.
+            if it.code() == Some(&SqlState::INVALID_SQL_STATEMENT_NAME) {
+                link.close_after_use();
+            }
+        })?;
         let limit = self.database.driver().cache_size.load(Ordering::Relaxed);
         let shape = self.remember(&statement, limit);
         if self.names_statements {

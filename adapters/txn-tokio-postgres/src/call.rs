@@ -75,9 +75,8 @@ impl Call<'_, '_> {
                 (statement, _) if self.is_stream => statement,
                 (statement, _) => statement.overlapping(),
             };
-            let mut running = statement
-                .start(move |link, output| run(link, attempt, output))
-                .await?;
+            let started = statement.start(move |link, output| run(link, attempt, output));
+            let mut running = started.await?;
             let error = match running.result().await {
                 Ok(first) => return Ok((first, running)),
                 Err(error) => error,
@@ -96,11 +95,7 @@ impl Call<'_, '_> {
     }
 
     fn check(&self, shape: &Shape) -> Result<()> {
-        let Some(kind) = shape
-            .custom_type
-            .as_ref()
-            .filter(|_| !self.names_statements)
-        else {
+        let Some(kind) = (shape.custom_type.as_ref()).filter(|_| !self.names_statements) else {
             return Ok(());
         };
         // The schema may change to a type that works.

@@ -37,9 +37,9 @@ impl Canceller {
         let token = client.cancel_token();
         let named = process_named_by(&token).await?.to_string();
         let answer = client.simple_query("SELECT pg_catalog.pg_backend_pid()");
-        let is_direct = answer.await.ok()?.iter().any(
-            |message| matches!(message, SimpleQueryMessage::Row(row) if row.get(0) == Some(&named)),
-        );
+        let is_named =
+            |it: &_| matches!(it, SimpleQueryMessage::Row(row) if row.get(0) == Some(&named));
+        let is_direct = answer.await.ok()?.iter().any(is_named);
         is_direct.then(|| self.0(token))
     }
 }

@@ -9,7 +9,6 @@ use bytes::Buf;
 use futures_util::future::{Either, select};
 use futures_util::{Sink, SinkExt, StreamExt};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
-use txn_core::ErrorKind;
 use txn_core::adapter::sleep;
 use txn_sql::{Output, Running, Statement};
 
@@ -44,15 +43,19 @@ enum Progress {
 }
 
 impl<T: Buf + Send + 'static> CopyInSink<T> {
-    pub(crate) async fn start(
-        statement: Statement<Postgres>,
-        sql: String,
-    ) -> Result<CopyInSink<T>> {
+    pub(crate) async fn start(statement: Statement<Postgres>, sql: String) -> Result<Self> {
         let (messages, received) = unbounded_channel();
         // The driver reports success before an autocommit, which can still fail.
-        let started = statement
-            .in_transaction()
-            .start(|link, output| Box::pin(run(link, sql, received, output)));
+        let statement = statement.in_transaction();
+        let started = statement.start(|link, output| {
+            Box::pin(async {
+                let copied = copy(link, sql, received, output).await;
+                if copied.is_err() {
+                    link.check_step().await;
+                }
+                copied
+            })
+        });
         let mut sink = CopyInSink {
             messages,
             running: started.await?,
@@ -80,7 +83,7 @@ impl<T: Buf + Send + 'static> CopyInSink<T> {
     fn poll_progress(&mut self, cx: &mut Context<'_>) -> Poll<Result<Progress>> {
         let progress = match self.progress {
             Some(progress) => progress,
-            None => ready!(self.running.poll_next_unpin(cx)).unwrap_or_else(|| Err(has_ended()))?,
+            None => ready!(self.running.poll_next_unpin(cx)).ok_or_else(has_ended)??,
         };
         Poll::Ready(Ok(*self.progress.insert(progress)))
     }
@@ -101,7 +104,7 @@ impl<T: Buf + Send + 'static> Sink<T> for CopyInSink<T> {
 
     fn start_send(self: Pin<&mut Self>, data: T) -> Result<()> {
         match self.progress {
-            Some(Progress::Copied(_)) => return Err(has_ended()),
+            Some(Progress::Copied(_)) => return Err(has_ended().into()),
             _ => self.get_mut().pass(Message::Data(data)),
         }
         Ok(())
@@ -121,28 +124,15 @@ impl<T: Buf + Send + 'static> Sink<T> for CopyInSink<T> {
     }
 }
 
-txn_sql::debug_as_name!(CopyInSink<T>);
-
-async fn run<T: Buf + Send + 'static>(
-    link: &Link,
-    sql: String,
-    messages: UnboundedReceiver<Message<T>>,
-    output: Output<Progress, Error>,
-) -> Result<Progress> {
-    let copied = copy(link, &sql, messages, output).await;
-    if copied.is_err() {
-        link.check_step().await;
-    }
-    copied.map(Progress::Copied)
-}
+txn_core::__debug!(CopyInSink<T>);
 
 async fn copy<T: Buf + Send + 'static>(
     link: &Link,
-    sql: &str,
+    sql: String,
     mut messages: UnboundedReceiver<Message<T>>,
     mut output: Output<Progress, Error>,
-) -> Result<u64> {
-    let mut sink = pin!(link.ready().await?.copy_in::<_, T>(sql).await?);
+) -> Result<Progress> {
+    let mut sink = pin!(link.ready().await?.copy_in::<_, T>(&sql).await?);
     loop {
         output.send(Progress::WantsMessage, |_| 0).await?;
         let in_the_way = async {
@@ -151,28 +141,21 @@ async fn copy<T: Buf + Send + 'static>(
         };
         let message = match select(pin!(messages.recv()), pin!(in_the_way)).await {
             Either::Left((message, _)) => message.ok_or_else(was_dropped)?,
-            Either::Right(_) => return Err(was_in_the_way()),
+            Either::Right(_) => return Err(was_in_the_way().into()),
         };
         match message {
             Message::Data(data) => sink.feed(data).await?,
             Message::Flush => sink.flush().await?,
-            Message::Finish => return Ok(sink.finish().await?),
+            Message::Finish => return Ok(Progress::Copied(sink.finish().await?)),
         }
     }
 }
 
-fn has_ended() -> Error {
-    let message = "this `COPY` has ended, or lost its connection; start another with `copy_in`";
-    Error::ours(ErrorKind::Ended, message)
-}
-
-fn was_dropped() -> Error {
-    let message = "a `COPY` was dropped halfway; call `finish` on its sink";
-    Error::ours(ErrorKind::Misuse, message)
-}
-
-fn was_in_the_way() -> Error {
-    let message = "other work needed the connection while a `COPY` waited for data; call `finish` \
-                   on its sink before the transaction does anything else with this database";
-    Error::ours(ErrorKind::Misuse, message)
+txn_core::__errors! {
+    has_ended(): Ended =
+        "this `COPY` has ended, or lost its connection; start another with `copy_in`";
+    was_dropped(): Misuse = "a `COPY` was dropped halfway; call `finish` on its sink";
+    was_in_the_way(): Misuse =
+        "other work needed the connection while a `COPY` waited for data; call `finish` on its \
+         sink before the transaction does anything else with this database";
 }

@@ -42,10 +42,8 @@ impl Db {
     {
         // The manager lives in the allocation that a pool's clones share, which the handle keeps.
         let identity = format!("{:p}", pool.manager());
-        Db(Database::shared(
-            identity,
-            Postgres::new(pool, Canceller::new(tls)),
-        ))
+        let driver = Postgres::new(pool, Canceller::new(tls));
+        Db(Database::shared(identity, driver))
     }
 
     /// Builds a pool of deadpool's default size, and opens its first connection. A wait for a

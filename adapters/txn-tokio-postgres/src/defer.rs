@@ -74,17 +74,12 @@ impl Defer<'_> {
     }
 
     async fn send(self) -> Result<()> {
-        let Defer {
-            call,
-            parameters,
-            expected_rows,
-            place,
-        } = self;
+        let (call, expected_rows, place) = (self.call, self.expected_rows, self.place);
         let sql = expected_rows.map_or(Cow::from(call.sql), |it| counted(call.sql, it).into());
         let transaction = Transaction::of_future(call.made_in.clone());
         let call = Call { sql: &sql, ..call };
         let started = call.start(
-            |types| encode(parameters, types),
+            |types| encode(self.parameters, types),
             move |link, it, output| Box::pin(send_write(link, it, place, output)),
         );
         let Err(mut error) = started.await else {

@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use deadpool::managed::Manager;
 use deadpool_postgres::{Object, ObjectId, Pool, StatementCache};
+use either::Either;
 use parking_lot::Mutex;
 use tokio_postgres::{SimpleQueryMessage, SimpleQueryRow};
 use txn_core::ErrorKind;
@@ -16,7 +17,7 @@ use crate::address;
 use crate::cache::{self, Cache, Shape};
 use crate::cancel::Canceller;
 use crate::error::{Error, Result};
-use crate::link::{Link, Notes, Source};
+use crate::link::{Link, Notes};
 
 const DEFAULT_CACHE_SIZE: usize = 256;
 
@@ -78,18 +79,17 @@ impl Driver for Postgres {
             Some(notes) => notes,
             None => Box::pin(self.start_notes(&object)).await,
         };
-        Ok(Link::new(Source::Pool(object), notes))
+        Ok(Link::new(Either::Left(object), notes))
     }
 
     async fn connect_aside(&self) -> Result<Link> {
         let mut client = self.pool.manager().create().await?;
         self.pool.manager().detach(&mut client);
-        let (statements, monitor) = (cache::empty(), None);
         let notes = Notes {
-            statements,
-            monitor,
+            statements: cache::empty(),
+            monitor: None,
         };
-        Ok(Link::new(Source::Aside(client), Arc::new(notes)))
+        Ok(Link::new(Either::Right(Box::new(client)), Arc::new(notes)))
     }
 
     fn discard(link: Link) {
@@ -97,14 +97,10 @@ impl Driver for Postgres {
     }
 
     async fn run(link: &mut Link, sql: &str) -> Result<Vec<Row>> {
-        let texts = |row: &SimpleQueryRow| -> Result<Row> {
-            (0..row.len())
-                .map(|at| Ok(row.try_get(at)?.unwrap_or_default().to_owned()))
-                .collect()
-        };
+        let text = |row: &SimpleQueryRow, at| Ok(row.try_get(at)?.unwrap_or_default().to_owned());
         let messages = link.ready().await?.simple_query(sql).await?;
         let rows = messages.iter().filter_map(|message| match message {
-            SimpleQueryMessage::Row(row) => Some(texts(row)),
+            SimpleQueryMessage::Row(row) => Some((0..row.len()).map(|at| text(row, at)).collect()),
             _ => None,
         });
         rows.collect()

@@ -109,12 +109,9 @@ impl Error {
         Error { advice, ..self }
     }
 
-    pub(crate) fn deferred_at(self, place: &'static Location<'static>) -> Error {
-        let deferred_at = Some(place);
-        Error {
-            deferred_at,
-            ..self
-        }
+    pub(crate) fn deferred_at(mut self, place: &'static Location<'static>) -> Error {
+        self.deferred_at = Some(place);
+        self
     }
 
     /// What to print of `message`, which is the cause's.
@@ -155,9 +152,8 @@ impl Error {
             matches!(number, Some(Ok(_))) && words(sql).all(|it| it != word)
         };
         let own = self.as_db_error().filter(|it| it.where_().is_none());
-        let is_refused = own
-            .filter(|it| is_from_pooler(it.code()))
-            .is_some_and(|it| words(it.message()).any(is_drivers));
+        let own = own.filter(|it| is_from_pooler(it.code()));
+        let is_refused = own.is_some_and(|it| words(it.message()).any(is_drivers));
         is_refused || matches!(*self.cause, Cause::Unusable(STALLED_LOOKUP))
     }
 
@@ -188,16 +184,12 @@ fn is_from_pooler(code: &SqlState) -> bool {
 }
 
 fn describe_answer(error: &DbError, message: String) -> SqlError {
-    let described = SqlError::database(error.code().code(), &message);
     // PgBouncer sends only the field that a server would translate.
     let by_text = (error.severity() == "FATAL").then_some(Severity::Fatal);
-    match (error.parsed_severity().or(by_text), error.where_()) {
-        (Some(Severity::Fatal | Severity::Panic), _) => {
-            SqlError::fatal(error.code().code(), message)
-        }
-        (_, Some(_)) => described.raised_in_routine(),
-        _ => described,
-    }
+    let severity = error.parsed_severity().or(by_text);
+    let is_fatal = matches!(severity, Some(Severity::Fatal | Severity::Panic));
+    let in_routine = error.where_().is_some();
+    SqlError::postgres(error.code().code(), &message, is_fatal, in_routine)
 }
 
 /// By itself the driver's error prints only its kind, such as "db error".

@@ -37,4 +37,4 @@ impl Deref for ConnectionGuard {
     }
 }
 
-txn_sql::debug_as_name!(ConnectionGuard);
+txn_core::__debug!(ConnectionGuard);

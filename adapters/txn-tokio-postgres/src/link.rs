@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use deadpool_postgres::{ClientWrapper, Object};
+use either::Either;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, SimpleQueryMessage, Statement};
 use txn_sql::Monitor;
@@ -33,10 +34,8 @@ struct Shared {
     is_out_of_step: AtomicBool,
 }
 
-pub(crate) enum Source {
-    Pool(Object),
-    Aside(ClientWrapper),
-}
+/// A connection of the pool's, or one outside it.
+type Source = Either<Object, Box<ClientWrapper>>;
 
 impl Link {
     pub fn new(source: Source, notes: Arc<Notes>) -> Link {
@@ -50,11 +49,8 @@ impl Link {
     }
 
     pub fn client(&self) -> &Client {
-        match &self.0.source {
-            Some(Source::Pool(client)) => client,
-            Some(Source::Aside(client)) => client,
-            None => unreachable!("a link holds its connection until it is dropped"),
-        }
+        let source = self.0.source.as_ref();
+        source.unwrap_or_else(|| unreachable!("a link holds its connection until it is dropped"))
     }
 
     /// The client, if its answers can be trusted.
@@ -102,8 +98,7 @@ impl Link {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        if let (Some(Source::Pool(object)), true) = (self.source.take(), *self.must_close.get_mut())
-        {
+        if let Some(Either::Left(object)) = self.source.take_if(|_| *self.must_close.get_mut()) {
             // This stops the connection's task, and so closes the socket even in mid-statement.
             drop(Object::take(object));
         }

@@ -1,13 +1,12 @@
 //! Parameters that own their bytes, so that a statement can finish after its caller has gone.
 
-use std::fmt;
-
 use bytes::{Bytes, BytesMut};
 use tokio_postgres::types::{BorrowToSql, Format, IsNull, ToSql, Type, to_sql_checked};
 use txn_core::BoxError;
 
 use crate::error::{Cause, Result};
 
+#[derive(Debug)]
 pub(crate) struct Encoded {
     /// `None` for `NULL`.
     bytes: Option<Bytes>,
@@ -57,10 +56,4 @@ impl ToSql for Encoded {
     }
 
     to_sql_checked!();
-}
-
-impl fmt::Debug for Encoded {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.bytes.fmt(f)
-    }
 }

@@ -81,11 +81,8 @@ impl Db {
     ) -> impl Future<Output = Result<Option<Row>>> + Send {
         let answer = self.answer(sql.as_ref(), 1, |types| encode(parameters, types));
         answer.map(|answer| match answer? {
-            Answer {
-                returned: count @ 2..,
-                ..
-            } => Err(Cause::RowCount(count).into()),
-            Answer { mut rows, .. } => Ok(rows.pop()),
+            it if it.returned > 1 => Err(Cause::RowCount(it.returned).into()),
+            mut it => Ok(it.rows.pop()),
         })
     }
 
@@ -140,13 +137,10 @@ impl Db {
     ) -> impl Future<Output = Result<CopyOutStream>> + Send {
         let (sql, made_in) = (sql.as_ref(), Transaction::current());
         async move {
-            let (statement, sql) = (
-                self.0.statement(made_in, sql).in_transaction(),
-                sql.to_owned(),
-            );
-            let mut running = statement
-                .start(|link, output| Box::pin(send_copy(link, sql, output)))
-                .await?;
+            let (statement, sql) = (self.0.statement(made_in, sql), sql.to_owned());
+            let started = (statement.in_transaction())
+                .start(|link, output| Box::pin(send_copy(link, sql, output)));
+            let mut running = started.await?;
             running.result().await.map(|_| CopyOutStream(running))
         }
     }

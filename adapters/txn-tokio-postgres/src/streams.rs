@@ -18,6 +18,8 @@ pub(crate) enum Step<T> {
     End { rows_affected: Option<u64> },
 }
 
+type Steps<T> = Output<Step<T>, Error>;
+
 /// The rows of [`Db::query_raw`](crate::Db::query_raw).
 #[derive(Debug)]
 pub struct RowStream(pub(crate) Running<Step<Row>, Error>, pub(crate) Option<u64>);
@@ -65,11 +67,7 @@ fn poll_item<T: Send>(
     Poll::Ready(None)
 }
 
-pub(crate) async fn send_rows(
-    link: &Link,
-    attempt: Attempt,
-    output: Output<Step<Row>, Error>,
-) -> Result<Step<Row>> {
+pub async fn send_rows(link: &Link, attempt: Attempt, output: Steps<Row>) -> Result<Step<Row>> {
     const BOOKKEEPING_PER_VALUE: usize = 16;
     let size = |row: &Row| row.raw_size_bytes() + row.len() * BOOKKEEPING_PER_VALUE;
     let sent = async {
@@ -81,11 +79,7 @@ pub(crate) async fn send_rows(
     sent.await.inspect_err(|it| attempt.forget_after(it))
 }
 
-pub(crate) async fn send_copy(
-    link: &Link,
-    sql: String,
-    output: Output<Step<Bytes>, Error>,
-) -> Result<Step<Bytes>> {
+pub async fn send_copy(link: &Link, sql: String, output: Steps<Bytes>) -> Result<Step<Bytes>> {
     let (mut data, rows_affected) = (pin!(link.ready().await?.copy_out(&sql).await?), None);
     forward(data.as_mut(), output, Bytes::len).await?;
     // The driver's stream ends with the data, but a trigger can fail the statement after that.
@@ -98,7 +92,7 @@ pub(crate) async fn send_copy(
 
 async fn forward<T>(
     mut items: Pin<&mut impl Stream<Item = Result<T, tokio_postgres::Error>>>,
-    mut output: Output<Step<T>, Error>,
+    mut output: Steps<T>,
     size: impl Fn(&T) -> usize,
 ) -> Result<()> {
     output.send(Step::Started, |_| 0).await?;

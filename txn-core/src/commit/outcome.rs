@@ -4,28 +4,23 @@ use crate::participant::CommitError;
 use crate::state::{Phase, ROOT, Shared};
 use crate::support::{BoxError, Error, ErrorKind};
 
+const UNKNOWN: &str =
+    "the transaction may or may not have committed; check the data before repeating it";
+
 /// The last moment at which doom or a timeout can stop the commit.
 pub(super) fn pass_point_of_no_return(shared: &Shared) -> Result<(), Error> {
     let mut state = shared.state();
     // The timer thread may be late, so the clock is read here too.
     state.expire_overdue();
-    match state.levels.doom_of(ROOT) {
-        Some(doom) => Err(doom),
-        None => {
-            state.phase = Phase::Committing;
-            Ok(())
-        }
-    }
+    state.levels.doom_of(ROOT).map_or(Ok(()), Err)?;
+    state.phase = Phase::Committing;
+    Ok(())
 }
 
 pub(super) fn outcome_of(result: Result<(), CommitError>) -> Result<(), Error> {
     result.map_err(|failure| match failure {
         CommitError::RolledBack(cause) => refusal("the commit was refused", cause),
-        CommitError::InDoubt(cause) => Error::with_cause(
-            ErrorKind::InDoubt,
-            "the transaction may or may not have committed; check the data before repeating it",
-            cause,
-        ),
+        CommitError::InDoubt(cause) => Error::with_cause(ErrorKind::InDoubt, UNKNOWN, cause),
     })
 }
 

@@ -18,8 +18,8 @@ use crate::observer;
 use crate::participant::Vote;
 use crate::participant::member::Member;
 use crate::roster::plan::Plan;
-use crate::state::{Hook, Phase, ROOT, Shared, When};
-use crate::support::{BoxError, Error, ErrorKind, discard, report_failure};
+use crate::state::{Hook, Phase, ROOT, Shared, Transaction, When};
+use crate::support::{BoxError, Error, ErrorKind, discard, errors, report_failure};
 
 /// How often participants may change one another in `before_commit` before that counts as a loop.
 const ROUND_LIMIT: u32 = 10_000;
@@ -58,28 +58,25 @@ impl<'a> Commit<'a> {
 
     /// Steps 1 to 3, which a rollback skips. `tidy` is called after each `before_commit`.
     pub async fn decide(&mut self, tidy: fn()) -> Result<(), Error> {
-        let (shared, site) = (self.shared, self.shared.header.root);
+        let shared = self.shared;
+        let root = || Transaction::at_root(shared);
         let mut rounds = 0;
         while let Some(due) = self.next_due_or_seal()? {
             match due {
                 // Boxed, because every commit would pay for its size.
-                Due::Dependents => Box::pin(await_dependents(shared, ROOT, site)).await?,
+                Due::Dependents => Box::pin(await_dependents(&root())).await?,
                 Due::Hook(hook) => {
                     let ran = shared.unless_doomed(ROOT, pin!(hook.run())).await?;
                     ran.map_err(|cause| refusal("a `before_commit` hook failed", cause))?;
                     tidy();
                 }
-                Due::Members(_) if rounds == ROUND_LIMIT => return Err(never_settles()),
+                Due::Members(_) if rounds == ROUND_LIMIT => return Err(errors::never_settles()),
                 Due::Members(changed) => {
                     rounds += 1;
-                    for member in changed
-                        .iter()
-                        .filter_map(|&at| self.members.get(at)?.as_ref())
-                    {
-                        let ran = shared
-                            .unless_doomed(ROOT, pin!(member.before_commit()))
-                            .await?;
-                        ran.map_err(vetoed)?;
+                    let members = &self.members;
+                    for member in changed.iter().filter_map(|&at| members.get(at)?.as_ref()) {
+                        let work = pin!(member.before_commit());
+                        shared.unless_doomed(ROOT, work).await?.map_err(vetoed)?;
                         tidy();
                     }
                 }
@@ -88,7 +85,7 @@ impl<'a> Commit<'a> {
         }
 
         for member in self.members.iter().flatten().filter(|it| it.is_durable()) {
-            flush(shared, ROOT, site, member).await?;
+            flush(&root(), member).await?;
         }
         let mut present = self.members.iter_mut().filter(|place| place.is_some());
         if let (Some(sole), None) = (present.next(), present.next())
@@ -98,9 +95,7 @@ impl<'a> Commit<'a> {
         }
         for place in &mut self.members {
             if let Some(member) = place.as_ref().filter(|it| !it.is_durable()) {
-                let vote = shared
-                    .unless_doomed(ROOT, pin!(member.prepare_volatile()))
-                    .await?;
+                let vote = (shared.unless_doomed(ROOT, pin!(member.prepare_volatile()))).await?;
                 if vote.map_err(vetoed)? == Vote::ReadOnly {
                     discard(place.take());
                 }
@@ -108,10 +103,7 @@ impl<'a> Commit<'a> {
         }
 
         let is_promoted = shared.flags.promoted.get() && shared.state().durable.len() > 1;
-        if let Some(plan) = is_promoted
-            .then(|| shared.state().promotion.clone())
-            .flatten()
-        {
+        if is_promoted && let Some(plan) = { shared.state().promotion.clone() } {
             discard(self.members.iter_mut().filter_map(take_durable));
             return Box::pin(two_phase::commit(shared, &plan)).await;
         }
@@ -125,7 +117,7 @@ impl<'a> Commit<'a> {
     /// Looks and seals under one lock, so that no other thread's work can slip in between.
     fn next_due_or_seal(&mut self) -> Result<Option<Due>, Error> {
         let (mut state, _gate) = self.shared.settled_state();
-        if state.levels.root.blocking > 0 {
+        if state.levels.open[0].blocking > 0 {
             return Ok(Some(Due::Dependents));
         }
         state.levels.check_finished(ROOT, self.shared.header.root)?;
@@ -227,11 +219,4 @@ async fn offer_single_phase(
 
 fn vetoed(cause: BoxError) -> Error {
     refusal("a participant voted against the commit", cause)
-}
-
-#[cold]
-fn never_settles() -> Error {
-    let message = "rolled back because participants kept changing in `before_commit`; each \
-                   `enlist_once` call counts as a change, so make one there only if work is left";
-    Error::new(ErrorKind::Misuse, message)
 }

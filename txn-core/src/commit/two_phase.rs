@@ -17,7 +17,7 @@ use crate::roster::registry::Manager;
 use crate::roster::store::Fate;
 use crate::roster::task::Task;
 use crate::state::{ROOT, Shared};
-use crate::support::{BoxError, Error, ErrorKind, report_failure, sleep};
+use crate::support::{BoxError, Error, ErrorKind, errors, report_failure, sleep};
 
 /// The pauses before each try at something that may need a moment, such as a restarting holder.
 const PAUSES: [Duration; 4] = [
@@ -51,7 +51,7 @@ struct Commit<'a> {
 pub(super) fn enlist_holder(shared: &Shared, plan: &Plan) -> Result<(), Error> {
     let managers = plan.managers_of(&shared.state().durable);
     shared.state().is_trying_holders = true;
-    let mut failure = no_holder();
+    let mut failure = errors::no_holder();
     for spare in (plan.spare_holders()).filter(|&it| plan.can_decide(it, &managers)) {
         // An async database refuses a sync root, and then the next may do.
         match (plan.manager(spare)).with_decisions("enlist", |it| Ok(it.enlist()?)) {
@@ -136,24 +136,21 @@ impl Commit<'_> {
 
         let (this, is_refused) = (&*self, &AtomicBool::new(false));
         let prepare = async |index: usize| {
-            let Part {
-                manager, member, ..
-            } = &this.parts[index];
-            let id = this.plan.id_for(*manager, this.parts[holder].manager);
+            let part = &this.parts[index];
+            let id = this.plan.id_for(part.manager, this.parts[holder].manager);
             if is_refused.load(Ordering::Relaxed) {
                 return Ok(Progress::Open);
             }
-            let vote = member.prepare_branch(&id).await.map_err(|cause| {
+            let vote = part.member.prepare_branch(&id).await.map_err(|cause| {
                 is_refused.store(true, Ordering::Relaxed);
                 // The branch may be prepared all the same, if only the answer was lost.
                 this.plan.registry.schedule.hurry();
                 this.refused(index, "prepare", cause)
             })?;
             this.emit(CommitStep::Prepared, index);
-            Ok(if vote == Vote::ReadOnly {
-                Progress::Finished
-            } else {
-                Progress::Prepared(id)
+            Ok(match vote {
+                Vote::ReadOnly => Progress::Finished,
+                _ => Progress::Prepared(id),
             })
         };
         let answers = side_by_side(Vec::from_iter(followers.iter().map(|&it| prepare(it)))).await;
@@ -185,7 +182,7 @@ impl Commit<'_> {
         }
         let mut candidates = writers.into_iter().chain(readers);
         let holder = candidates.find(|index| self.plan.can_decide(manager(index), &managers));
-        holder.ok_or_else(|| refusal("its decision has no holder", no_holder().into()))
+        holder.ok_or_else(|| refusal("its decision has no holder", errors::no_holder().into()))
     }
 
     async fn decide(&mut self, holder: usize, decision: Option<Decision>) -> Result<(), Error> {
@@ -209,15 +206,10 @@ impl Commit<'_> {
         outcome_of(answer).inspect(|()| self.emit(CommitStep::Decided, holder))
     }
 
-    async fn ask_holder(
-        &self,
-        holder: usize,
-        decision: Decision,
-        pauses: &[Duration],
-    ) -> Option<bool> {
+    async fn ask_holder(&self, holder: usize, it: Decision, pauses: &[Duration]) -> Option<bool> {
         for &pause in pauses {
             sleep(pause).await;
-            let probe = decision.clone();
+            let probe = it.clone();
             if let Ok(Some(answer)) = self.ask(holder, move |it| it.is_committed(&probe)).await {
                 return Some(answer);
             }
@@ -244,10 +236,8 @@ impl Commit<'_> {
     /// Carries the outcome to the other parts. Gives the error for a branch that went the other way.
     async fn finish(&self, committed: bool) -> Option<Error> {
         let finish = async |index: usize| {
-            let Part {
-                member, progress, ..
-            } = &self.parts[index];
-            match progress {
+            let member = &self.parts[index].member;
+            match &self.parts[index].progress {
                 Progress::Prepared(id) => {
                     let is_damaged = self.resolve(index, id, committed).await == Some(!committed);
                     return is_damaged.then(|| self.damaged(index, committed));
@@ -270,6 +260,7 @@ impl Commit<'_> {
     /// not, it is left to recovery.
     async fn resolve(&self, index: usize, id: &BranchId, commit: bool) -> Option<bool> {
         let part = &self.parts[index];
+        let left = || format!("branch {id} is left for recovery to finish");
         let mut resolution = part.member.resolve(id, commit).await;
         for pause in &PAUSES[1..] {
             // The caller should see its own writes. So wait for a pass that is finishing the
@@ -278,10 +269,8 @@ impl Commit<'_> {
                 break;
             }
             sleep(*pause).await;
-            let id = id.clone();
-            let again = self.ask(index, move |it| {
-                it.resolve("finish a branch of", &id, commit)
-            });
+            let (id, what) = (id.clone(), "finish a branch of");
+            let again = self.ask(index, move |it| it.resolve(what, &id, commit));
             resolution = again.await.map_err(Into::into);
         }
         match resolution {
@@ -301,10 +290,7 @@ impl Commit<'_> {
                     _ => {}
                 }
             }
-            other => report_failure(
-                other,
-                &format!("branch {id} is left for recovery to finish"),
-            ),
+            other => report_failure(other, &left()),
         }
         self.plan.registry.schedule.hurry();
         None
@@ -349,12 +335,7 @@ impl Commit<'_> {
             true => ("committed", "rolled back"),
             false => ("rolled back", "committed"),
         };
-        let message = format!(
-            "transaction {} {outcome}, but someone {other} its branch on `{}` by hand; repair the data",
-            self.plan.transaction,
-            self.name(index)
-        );
-        Error::new(ErrorKind::InDoubt, message)
+        errors::damaged(&self.plan.transaction, outcome, other, self.name(index))
     }
 
     fn emit(&self, step: CommitStep, index: usize) {
@@ -364,12 +345,4 @@ impl Commit<'_> {
             resource: self.name(index),
         });
     }
-}
-
-fn no_holder() -> Error {
-    Error::new(
-        ErrorKind::CannotPromote,
-        "no registered database can hold the decision of this transaction; register one with the \
-         coordinator (an SQLite file will do)",
-    )
 }

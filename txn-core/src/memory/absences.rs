@@ -10,6 +10,7 @@ use super::Key;
 /// The capacity that an empty table may keep.
 const SPARE: usize = 64;
 
+#[derive_where::derive_where(Default)]
 pub(super) struct Absences<K>(HashMap<K, Absence>);
 
 #[derive(Default)]
@@ -19,10 +20,6 @@ struct Absence {
 }
 
 impl<K: Key> Absences<K> {
-    pub fn new() -> Absences<K> {
-        Absences(HashMap::new())
-    }
-
     /// The last commit that removed `key` while it was watched.
     pub fn version(&self, key: &K) -> Option<u64> {
         self.0.get(key)?.removed_at

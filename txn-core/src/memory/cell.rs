@@ -1,13 +1,13 @@
 //! A transactional value.
 
 use super::TxMap;
-use crate::support::{Error, ErrorKind};
+use crate::support::{Error, errors};
 
 /// A value in memory that commits and rolls back with the ambient transaction, and with `nested`
 /// scopes. Others never see an uncommitted value. Outside a transaction each call stands alone.
 ///
 /// Transactions on cells are always serializable, and never wait for one another: of two that
-/// conflict, one fails with [`Conflict`](ErrorKind::Conflict), which `retry` acts on.
+/// conflict, one fails with [`Conflict`](crate::ErrorKind::Conflict), which `retry` acts on.
 ///
 /// Clones are handles to the same value.
 ///
@@ -24,6 +24,7 @@ use crate::support::{Error, ErrorKind};
 /// assert_eq!(title.get()?, "draft");
 /// # Ok::<(), Error>(())
 /// ```
+#[derive_where::derive_where(Clone)]
 pub struct TxCell<T>(TxMap<(), T>);
 
 impl<T: Send + Sync + 'static> TxCell<T> {
@@ -42,7 +43,7 @@ impl<T: Send + Sync + 'static> TxCell<T> {
 
     /// Reads the value in place.
     pub fn with<R>(&self, read: impl FnOnce(&T) -> R) -> Result<R, Error> {
-        self.0.with(&(), read)?.ok_or_else(emptied)
+        self.0.with(&(), read)?.ok_or_else(errors::emptied)
     }
 
     /// Replaces the value.
@@ -56,14 +57,8 @@ impl<T: Send + Sync + 'static> TxCell<T> {
     where
         T: Clone,
     {
-        self.0.update(&(), change)?.ok_or_else(emptied)
+        self.0.update(&(), change)?.ok_or_else(errors::emptied)
     }
-}
-
-/// Nothing removes a cell's one entry, but that is no reason to panic.
-#[cold]
-fn emptied() -> Error {
-    Error::new(ErrorKind::Resource, "the cell has lost its value")
 }
 
 impl<T: Default + Send + Sync + 'static> Default for TxCell<T> {
@@ -72,14 +67,4 @@ impl<T: Default + Send + Sync + 'static> Default for TxCell<T> {
     }
 }
 
-impl<T> Clone for TxCell<T> {
-    fn clone(&self) -> TxCell<T> {
-        TxCell(self.0.clone())
-    }
-}
-
-impl<T> std::fmt::Debug for TxCell<T> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("TxCell").finish_non_exhaustive()
-    }
-}
+crate::__debug!(TxCell<T>);

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 /// Empty while nobody follows it.
+#[derive_where::derive_where(Default)]
 pub(super) struct Journal<K> {
     changes: VecDeque<(u64, K)>,
     /// It lists every change after this commit.
@@ -11,20 +12,8 @@ pub(super) struct Journal<K> {
     followers: usize,
 }
 
-impl<K> Journal<K> {
-    pub fn new() -> Journal<K> {
-        Journal {
-            changes: VecDeque::new(),
-            complete_after: 0,
-            capacity: 0,
-            followers: 0,
-        }
-    }
-
-    pub fn note(&mut self, key: &K, version: u64)
-    where
-        K: Clone,
-    {
+impl<K: Clone> Journal<K> {
+    pub fn note(&mut self, key: &K, version: u64) {
         if self.followers == 0 {
             self.complete_after = version;
             return;

@@ -4,8 +4,8 @@ use std::any::Any;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::Key;
 use super::store::Store;
+use super::{Key, Value};
 
 /// Up to this many entries are cheaper to recheck than a journal is to keep.
 const FEW: usize = 16;
@@ -36,6 +36,7 @@ pub(super) struct Log<K: Key, V> {
     follows_journal: bool,
 }
 
+#[derive_where::derive_where(Default)]
 pub(super) struct Touched<V> {
     /// The committed version when it was first touched. A write counts as a read, so of two
     /// transactions that write one entry only the first commits.
@@ -75,7 +76,7 @@ impl<K: Key, V> Log<K, V> {
     }
 }
 
-impl<K: Key, V: Send + Sync + 'static> AnyLog for Log<K, V> {
+impl<K: Key, V: Value> AnyLog for Log<K, V> {
     fn is_current(&mut self, snapshot: u64) -> bool {
         let mut state = self.store.committed();
         if state.changed_at <= snapshot {

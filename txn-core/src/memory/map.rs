@@ -8,7 +8,7 @@ use super::log::Log;
 use super::store::{Store, outlast_publication};
 use super::workspace::Workspace;
 use crate::state::Transaction;
-use crate::support::{Error, ErrorKind};
+use crate::support::{Error, errors};
 
 /// A hash map that commits and rolls back with the ambient transaction, as [`TxCell`](crate::TxCell)
 /// does. A transaction pays for the keys it touches, and conflicts only over those.
@@ -26,22 +26,18 @@ use crate::support::{Error, ErrorKind};
 /// assert_eq!((stock.get("bolt")?, stock.len()?), (Some(7), 2));
 /// # Ok::<(), Error>(())
 /// ```
+#[derive_where::derive_where(Clone)]
 pub struct TxMap<K, V>(Arc<Store<K, V>>);
 
-impl<K, V> TxMap<K, V>
-where
-    K: Hash + Eq + Clone + Send + Sync + 'static,
-    V: Send + Sync + 'static,
-{
+impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> TxMap<K, V> {
     /// An empty map.
     pub fn new() -> TxMap<K, V> {
         TxMap(Store::new([]))
     }
 
     /// A copy of the value for `key`.
-    pub fn get<Q>(&self, key: &Q) -> Result<Option<V>, Error>
+    pub fn get<Q: ToOwned<Owned = K> + ?Sized>(&self, key: &Q) -> Result<Option<V>, Error>
     where
-        Q: ToOwned<Owned = K> + ?Sized,
         V: Clone,
     {
         self.with(key, V::clone)
@@ -54,7 +50,7 @@ where
     {
         let key = key.to_owned();
         let value = match Transaction::current() {
-            Some(transaction) => Workspace::of(&transaction, |it| it.get(&self.0, &key))?,
+            Some(transaction) => Workspace::of(&transaction, |it| it.get((&self.0, &key)))?,
             None => self.0.read_outside(&key).value,
         };
         Ok(value.as_deref().map(read))
@@ -89,9 +85,16 @@ where
     {
         let key = key.to_owned();
         let Some(transaction) = writer()? else {
-            return self.update_outside(&key, change);
+            let _turn = self.0.await_turn_to_update();
+            let reading = self.0.read_outside(&key);
+            let Some(mut value) = reading.value else {
+                return Ok(None);
+            };
+            let result = change(Arc::make_mut(&mut value));
+            (self.0).write_outside(&key, Some(value), Some(reading.version))?;
+            return Ok(Some(result));
         };
-        let changed = Workspace::of(&transaction, |it| it.update(&self.0, &key, change))?;
+        let changed = Workspace::of(&transaction, |it| it.update((&self.0, &key), change))?;
         Ok(changed.map(|changed| {
             changed.unwrap_or_else(|panic| {
                 // The value is half changed, even if the caller catches the panic.
@@ -117,48 +120,21 @@ where
         V: Clone,
     {
         let entries: Vec<_> = self.read_whole(|committed, own| {
-            let own = &own.touched;
-            let untouched = committed.iter().filter(|(key, _)| !own.contains_key(*key));
-            let own = own
-                .iter()
-                .filter_map(|(key, it)| Some((key.clone(), it.value.clone()?)));
-            untouched
-                .map(|(key, (_, value))| (key.clone(), Arc::clone(value)))
-                .chain(own)
-                .collect()
+            let untouched = (committed.iter()).filter(|(key, _)| !own.touched.contains_key(*key));
+            let untouched = untouched.map(|(key, (_, value))| (key.clone(), Arc::clone(value)));
+            let own =
+                (own.touched.iter()).filter_map(|(key, it)| Some((key.clone(), it.value.clone()?)));
+            untouched.chain(own).collect()
         })?;
-        Ok(entries
-            .into_iter()
-            .map(|(key, value)| (key, V::clone(&value)))
-            .collect())
+        let copy = |(key, value): (K, Arc<V>)| (key, V::clone(&value));
+        Ok(entries.into_iter().map(copy).collect())
     }
 
     fn write(&self, key: &K, value: Option<Arc<V>>) -> Result<bool, Error> {
         match writer()? {
-            Some(transaction) => {
-                Ok(Workspace::of(&transaction, |it| it.replace(&self.0, key, value))?.is_some())
-            }
+            Some(own) => Ok(Workspace::of(&own, |it| it.replace((&self.0, key), value))?.is_some()),
             None => self.0.write_outside(key, value, None),
         }
-    }
-
-    fn update_outside<R>(
-        &self,
-        key: &K,
-        change: impl FnOnce(&mut V) -> R,
-    ) -> Result<Option<R>, Error>
-    where
-        V: Clone,
-    {
-        let _turn = self.0.await_turn_to_update();
-        let reading = self.0.read_outside(key);
-        let Some(mut value) = reading.value else {
-            return Ok(None);
-        };
-        let result = change(Arc::make_mut(&mut value));
-        self.0
-            .write_outside(key, Some(value), Some(reading.version))?;
-        Ok(Some(result))
     }
 
     fn read_whole<R>(
@@ -179,22 +155,12 @@ where
 /// The transaction that a write belongs to, if there is one.
 fn writer() -> Result<Option<Transaction>, Error> {
     match Transaction::current() {
-        Some(transaction) if transaction.is_read_only() => {
-            let message = format!(
-                "a `TxCell` or `TxMap` cannot change in the `read_only` transaction of {}; remove \
-                 that option there",
-                transaction.root()
-            );
-            Err(Error::new(ErrorKind::Misuse, message))
-        }
+        Some(it) if it.is_read_only() => Err(errors::read_only_memory(it.root())),
         current => Ok(current),
     }
 }
 
-impl<K, V> FromIterator<(K, V)> for TxMap<K, V>
-where
-    K: Hash + Eq + Clone + Send + Sync + 'static,
-{
+impl<K: Hash + Eq + Clone + Send + Sync + 'static, V> FromIterator<(K, V)> for TxMap<K, V> {
     /// The entries count as committed.
     fn from_iter<I: IntoIterator<Item = (K, V)>>(entries: I) -> TxMap<K, V> {
         TxMap(Store::new(entries))
@@ -207,14 +173,4 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V> Default for TxMap<K, V> {
     }
 }
 
-impl<K, V> Clone for TxMap<K, V> {
-    fn clone(&self) -> TxMap<K, V> {
-        TxMap(Arc::clone(&self.0))
-    }
-}
-
-impl<K, V> std::fmt::Debug for TxMap<K, V> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("TxMap").finish_non_exhaustive()
-    }
-}
+crate::__debug!(TxMap<K, V>);

@@ -24,18 +24,10 @@ pub use cell::TxCell;
 pub use map::TxMap;
 pub use sink::ChangeSink;
 
-use crate::support::{Error, ErrorKind};
-
 trait Key: Hash + Eq + Clone + Send + Sync + 'static {}
 
 impl<K: Hash + Eq + Clone + Send + Sync + 'static> Key for K {}
 
-#[cold]
-fn conflict() -> Error {
-    Error::new(
-        ErrorKind::Conflict,
-        "another transaction changed, or is committing, a `TxCell` or `TxMap` entry that this one \
-         uses; no `isolation` level avoids this, as they are always serializable, so add \
-         `retry = N` to the root, which also repeats outside effects such as sending an email",
-    )
-}
+trait Value: Send + Sync + 'static {}
+
+impl<V: Send + Sync + 'static> Value for V {}

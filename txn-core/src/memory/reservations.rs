@@ -6,6 +6,7 @@ use super::Key;
 
 /// Reads are reserved too. Otherwise a later commit could be published before one that must precede
 /// it, and a reader could see the later without the earlier.
+#[derive_where::derive_where(Default)]
 pub(super) struct Reservations<K> {
     by_key: HashMap<K, Reservation>,
     written: usize,
@@ -19,14 +20,6 @@ enum Reservation {
 }
 
 impl<K: Key> Reservations<K> {
-    pub fn new() -> Reservations<K> {
-        Reservations {
-            by_key: HashMap::new(),
-            written: 0,
-            whole_readers: 0,
-        }
-    }
-
     pub fn allow_write(&self, key: &K) -> bool {
         self.whole_readers == 0 && !self.by_key.contains_key(key)
     }
@@ -41,10 +34,8 @@ impl<K: Key> Reservations<K> {
 
     /// The caller has checked that this is allowed.
     pub fn take(&mut self, key: &K, to_write: bool) {
-        let it = self
-            .by_key
-            .entry(key.clone())
-            .or_insert(Reservation::Readers(0));
+        let it = self.by_key.entry(key.clone());
+        let it = it.or_insert(Reservation::Readers(0));
         match it {
             Reservation::Readers(count) if !to_write => *count += 1,
             _ => {

@@ -28,6 +28,7 @@ use crate::support::{BoxError, Error, lock};
 /// assert_eq!(batches.try_recv(), Ok(vec!["renamed", "moved"]));
 /// # Ok::<(), Error>(())
 /// ```
+#[derive_where::derive_where(Clone)]
 pub struct ChangeSink<C> {
     key: Key,
     handler: Handler<C>,
@@ -36,6 +37,7 @@ pub struct ChangeSink<C> {
 type Handle<C, R> = dyn Fn(Vec<C>) -> R + Send + Sync;
 type Handled = Result<(), BoxError>;
 
+#[derive_where::derive_where(Clone)]
 enum Handler<C> {
     Sync(Arc<Handle<C, Handled>>),
     Async(Arc<Handle<C, BoxFuture<'static, Handled>>>),
@@ -43,9 +45,7 @@ enum Handler<C> {
 
 impl<C: Send + 'static> ChangeSink<C> {
     /// A sink with a sync handler.
-    pub fn new(
-        handler: impl Fn(Vec<C>) -> Result<(), BoxError> + Send + Sync + 'static,
-    ) -> ChangeSink<C> {
+    pub fn new(handler: impl Fn(Vec<C>) -> Result<(), BoxError> + Send + Sync + 'static) -> Self {
         ChangeSink {
             key: Key::unique(),
             handler: Handler::Sync(Arc::new(handler)),
@@ -168,21 +168,4 @@ impl<C: Send + 'static> AsyncVolatile for Batch<C, BoxFuture<'static, Handled>> 
     savepoints!();
 }
 
-impl<C> Clone for ChangeSink<C> {
-    fn clone(&self) -> ChangeSink<C> {
-        let handler = match &self.handler {
-            Handler::Sync(handle) => Handler::Sync(Arc::clone(handle)),
-            Handler::Async(handle) => Handler::Async(Arc::clone(handle)),
-        };
-        ChangeSink {
-            key: self.key,
-            handler,
-        }
-    }
-}
-
-impl<C> std::fmt::Debug for ChangeSink<C> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("ChangeSink").finish_non_exhaustive()
-    }
-}
+crate::__debug!(ChangeSink<C>);

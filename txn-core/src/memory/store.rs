@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
+use super::Key;
 use super::absences::Absences;
 use super::journal::Journal;
 use super::reservations::Reservations;
-use super::{Key, conflict};
-use crate::support::{Error, lock};
+use crate::support::{Error, errors, lock};
 
 /// Held while checking or publishing, which never runs a closure of the user's or waits for I/O.
 static COMMITTING: Mutex<()> = Mutex::new(());
@@ -31,9 +31,8 @@ pub(super) struct Committing {
 
 impl Committing {
     pub fn start() -> Committing {
-        Committing {
-            _lock: lock(&COMMITTING),
-        }
+        let _lock = lock(&COMMITTING);
+        Committing { _lock }
     }
 
     /// The clock moves afterwards, so a reader that meets half of this commit waits for the rest.
@@ -57,6 +56,7 @@ pub(super) struct Store<K, V> {
     updating: Mutex<()>,
 }
 
+#[derive_where::derive_where(Default)]
 pub(super) struct Committed<K, V> {
     pub entries: HashMap<K, (u64, Arc<V>)>,
     pub absences: Absences<K>,
@@ -83,17 +83,11 @@ impl<K: Key, V> Committed<K, V> {
     }
 
     fn read(&self, key: &K) -> Reading<V> {
-        match self.entries.get(key) {
-            Some((version, value)) => Reading {
-                version: Some(*version),
-                value: Some(Arc::clone(value)),
-                since: *version,
-            },
-            None => Reading {
-                version: self.absences.version(key),
-                value: None,
-                since: self.removed_at,
-            },
+        let present = self.entries.get(key);
+        Reading {
+            version: self.version(key),
+            value: present.map(|(_, value)| Arc::clone(value)),
+            since: present.map_or(self.removed_at, |&(version, _)| version),
         }
     }
 
@@ -124,17 +118,11 @@ impl<K, V> Store<K, V> {
 
 impl<K: Key, V> Store<K, V> {
     pub fn new(entries: impl IntoIterator<Item = (K, V)>) -> Arc<Store<K, V>> {
-        let entries = entries
-            .into_iter()
-            .map(|(key, value)| (key, (0, Arc::new(value))));
+        let committed = |(key, value)| (key, (0, Arc::new(value)));
         Arc::new(Store {
             state: Mutex::new(Committed {
-                entries: entries.collect(),
-                absences: Absences::new(),
-                reserved: Reservations::new(),
-                journal: Journal::new(),
-                changed_at: 0,
-                removed_at: 0,
+                entries: entries.into_iter().map(committed).collect(),
+                ..Committed::default()
             }),
             updating: Mutex::new(()),
         })
@@ -169,7 +157,7 @@ impl<K: Key, V> Store<K, V> {
         let committing = Committing::start();
         let mut state = self.committed();
         if !state.reserved.allow_write(key) || expected.is_some_and(|it| it != state.version(key)) {
-            return Err(conflict());
+            return Err(errors::memory_conflict());
         }
         committing.publish(|version| old = state.write(key, value, version));
         Ok(old.is_some())

@@ -6,16 +6,19 @@ use std::sync::{Arc, Mutex};
 
 use super::log::{AnyLog, Log, Touched};
 use super::store::{self, Committing, Store};
-use super::{Key, conflict};
+use super::{Key, Value};
 use crate::participant::{self, CommitError, Volatile, Vote};
 use crate::state::Transaction;
-use crate::support::{BoxError, Error, ErrorKind, lock};
+use crate::support::{BoxError, Error, errors, lock};
+
+type Entry<'a, K, V> = (&'a Arc<Store<K, V>>, &'a K);
 
 /// Puts one entry back. It keeps the value that it takes out, to be dropped under no lock.
 type Undo = Box<dyn FnMut(&mut Logs) + Send>;
 
 pub(super) struct Workspace(Mutex<Logs>);
 
+#[derive(Default)]
 struct Logs {
     /// By the address of the store, which the log keeps alive.
     logs: HashMap<usize, Box<dyn AnyLog>>,
@@ -36,14 +39,9 @@ impl Workspace {
         work: impl FnOnce(&Workspace) -> Result<R, Error>,
     ) -> Result<R, Error> {
         let make = || {
-            Workspace(Mutex::new(Logs {
-                logs: HashMap::new(),
-                snapshot: store::now(),
-                is_prepared: false,
-                undo: Vec::new(),
-                savepoints: Vec::new(),
-                epoch: 0,
-            }))
+            let workspace = Workspace(Mutex::default());
+            lock(&workspace.0).snapshot = store::now();
+            workspace
         };
         let result = transaction.enlist_once(participant::Key::PER_TYPE, make, work)?;
         result.inspect_err(|error| {
@@ -53,49 +51,43 @@ impl Workspace {
         })
     }
 
-    pub fn get<K: Key, V: Send + Sync + 'static>(
-        &self,
-        store: &Arc<Store<K, V>>,
-        key: &K,
-    ) -> Result<Option<Arc<V>>, Error> {
-        Ok(lock(&self.0).touch(store, key)?.value.clone())
+    pub fn get<K: Key, V: Value>(&self, entry: Entry<K, V>) -> Result<Option<Arc<V>>, Error> {
+        Ok(lock(&self.0).touch(entry)?.value.clone())
     }
 
     /// Puts `value` in place, and gives back the old one.
-    pub fn replace<K: Key, V: Send + Sync + 'static>(
+    pub fn replace<K: Key, V: Value>(
         &self,
-        store: &Arc<Store<K, V>>,
-        key: &K,
+        entry: Entry<K, V>,
         value: Option<Arc<V>>,
     ) -> Result<Option<Arc<V>>, Error> {
         let mut logs = lock(&self.0);
-        logs.touch_to_write(store, key)?;
-        let replaced = logs.change(store, key, |it| std::mem::replace(&mut it.value, value));
+        logs.touch_to_write(entry)?;
+        let replaced = logs.change(entry, |it| std::mem::replace(&mut it.value, value));
         Ok(replaced.flatten())
     }
 
     /// Changes the value in place, if there is one. It is copied only while someone else has it.
-    pub fn update<K: Key, V: Clone + Send + Sync + 'static, R>(
+    pub fn update<K: Key, V: Clone + Value, R>(
         &self,
-        store: &Arc<Store<K, V>>,
-        key: &K,
+        entry: Entry<K, V>,
         change: impl FnOnce(&mut V) -> R,
     ) -> Result<Option<std::thread::Result<R>>, Error> {
         let mut logs = lock(&self.0);
-        if logs.touch(store, key)?.value.is_none() {
+        if logs.touch(entry)?.value.is_none() {
             return Ok(None);
         }
-        logs.touch_to_write(store, key)?;
+        logs.touch_to_write(entry)?;
         let lend = |touched: &mut Touched<V>| {
             touched.is_updating = true;
             touched.value.take()
         };
-        let mut value = logs.change(store, key, lend).flatten();
+        let mut value = logs.change(entry, lend).flatten();
         // The closure may use other cells.
         drop(logs);
         let change = || value.as_mut().map(|value| change(Arc::make_mut(value)));
         let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(change));
-        lock(&self.0).change(store, key, |touched| {
+        lock(&self.0).change(entry, |touched| {
             // The closure may have rolled back the `nested` scope that this change belongs to.
             if std::mem::take(&mut touched.is_updating) {
                 touched.value = value.take();
@@ -105,7 +97,7 @@ impl Workspace {
     }
 
     /// Calls `read` with the committed entries and the transaction's own view of some of them.
-    pub fn read_whole<K: Key, V: Send + Sync + 'static, R>(
+    pub fn read_whole<K: Key, V: Value, R>(
         &self,
         store: &Arc<Store<K, V>>,
         read: impl FnOnce(&HashMap<K, (u64, Arc<V>)>, &Log<K, V>) -> R,
@@ -114,9 +106,9 @@ impl Workspace {
         loop {
             let state = store.committed();
             if state.changed_at <= logs.snapshot {
-                let log = logs.log(store).ok_or_else(conflict)?;
+                let log = logs.log(store).ok_or_else(errors::memory_conflict)?;
                 if log.is_updating() {
-                    return Err(already_updating());
+                    return Err(errors::already_updating());
                 }
                 log.reads_whole = true;
                 return Ok(read(&state.entries, log));
@@ -129,33 +121,23 @@ impl Workspace {
 
 impl Logs {
     /// Always `Some`: one address never has logs of two types.
-    fn log<K: Key, V: Send + Sync + 'static>(
-        &mut self,
-        store: &Arc<Store<K, V>>,
-    ) -> Option<&mut Log<K, V>> {
+    fn log<K: Key, V: Value>(&mut self, store: &Arc<Store<K, V>>) -> Option<&mut Log<K, V>> {
         let log = (self.logs.entry(Arc::as_ptr(store).addr()))
             .or_insert_with(|| Box::new(Log::new(store)));
         (&mut **log as &mut dyn Any).downcast_mut()
     }
 
-    fn change<K: Key, V: Send + Sync + 'static, R>(
+    fn change<K: Key, V: Value, R>(
         &mut self,
-        store: &Arc<Store<K, V>>,
-        key: &K,
+        entry: Entry<K, V>,
         change: impl FnOnce(&mut Touched<V>) -> R,
     ) -> Option<R> {
-        self.log(store)?.change(key, change)
+        self.log(entry.0)?.change(entry.1, change)
     }
 
-    fn touch<K: Key, V: Send + Sync + 'static>(
-        &mut self,
-        store: &Arc<Store<K, V>>,
-        key: &K,
-    ) -> Result<&mut Touched<V>, Error> {
-        while !self
-            .log(store)
-            .is_none_or(|log| log.touched.contains_key(key))
-        {
+    fn touch<K: Key, V: Value>(&mut self, entry: Entry<K, V>) -> Result<&mut Touched<V>, Error> {
+        let (store, key) = entry;
+        while (self.log(store)).is_some_and(|log| !log.touched.contains_key(key)) {
             let Some(reading) = store.read_at(key, self.snapshot) else {
                 self.advance_snapshot()?;
                 continue;
@@ -164,33 +146,23 @@ impl Logs {
                 seen: reading.version,
                 was_absent: reading.value.is_none(),
                 value: reading.value,
-                is_written: false,
-                is_updating: false,
-                is_reserved: false,
-                saved_in: 0,
+                ..Touched::default()
             };
-            self.log(store)
-                .map(|log| log.touched.insert(key.clone(), touched));
+            (self.log(store)).map(|log| log.touched.insert(key.clone(), touched));
         }
         let touched = self.log(store).and_then(|log| log.touched.get_mut(key));
-        touched
-            .filter(|touched| !touched.is_updating)
-            .ok_or_else(already_updating)
+        (touched.filter(|it| !it.is_updating)).ok_or_else(errors::already_updating)
     }
 
-    fn touch_to_write<K: Key, V: Send + Sync + 'static>(
-        &mut self,
-        store: &Arc<Store<K, V>>,
-        key: &K,
-    ) -> Result<(), Error> {
+    fn touch_to_write<K: Key, V: Value>(&mut self, entry: Entry<K, V>) -> Result<(), Error> {
         let (epoch, is_nested) = (self.epoch, !self.savepoints.is_empty());
-        let touched = self.touch(store, key)?;
+        let touched = self.touch(entry)?;
         if is_nested && touched.saved_in != epoch {
-            let (store, key) = (Arc::clone(store), key.clone());
+            let (store, key) = (Arc::clone(entry.0), entry.1.clone());
             let (mut value, was_written) = (touched.value.clone(), touched.is_written);
             (touched.saved_in, touched.is_written) = (epoch, true);
             self.undo.push(Box::new(move |logs| {
-                logs.change(&store, &key, |touched| {
+                logs.change((&store, &key), |touched| {
                     std::mem::swap(&mut touched.value, &mut value);
                     (touched.is_written, touched.is_updating) = (was_written, false);
                 });
@@ -205,7 +177,7 @@ impl Logs {
     fn advance_snapshot(&mut self) -> Result<Committing, Error> {
         let committing = Committing::start();
         if !(self.logs.values_mut()).all(|log| log.is_current(self.snapshot)) {
-            return Err(conflict());
+            return Err(errors::memory_conflict());
         }
         self.snapshot = store::now();
         Ok(committing)
@@ -214,13 +186,11 @@ impl Logs {
     /// Gives the right to publish, if nothing that was touched has changed or is reserved.
     fn check(&mut self) -> Result<Committing, Error> {
         if self.logs.values().any(|log| log.is_updating()) {
-            let message = "a transaction cannot commit inside one of its own `update` closures";
-            return Err(Error::new(ErrorKind::Misuse, message));
+            return Err(errors::commit_in_update());
         }
         let committing = self.advance_snapshot()?;
-        (self.logs.values().all(|log| log.is_unopposed()))
-            .then_some(committing)
-            .ok_or_else(conflict)
+        let is_unopposed = self.logs.values().all(|log| log.is_unopposed());
+        (is_unopposed.then_some(committing)).ok_or_else(errors::memory_conflict)
     }
 
     fn has_writes(&self) -> bool {
@@ -305,10 +275,4 @@ impl Volatile for Workspace {
         undone.iter_mut().rev().for_each(|undo| undo(&mut logs));
         Ok(())
     }
-}
-
-#[cold]
-fn already_updating() -> Error {
-    let message = "this value is being changed by an `update` closure; use that closure's argument";
-    Error::new(ErrorKind::Misuse, message)
 }

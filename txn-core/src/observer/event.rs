@@ -127,17 +127,7 @@ pub enum AttemptOutcome {
     Parked,
 }
 
-#[cfg(any(feature = "metrics", feature = "tracing"))]
-impl AttemptOutcome {
-    pub(super) fn name(self) -> &'static str {
-        match self {
-            AttemptOutcome::Handled => "handled",
-            AttemptOutcome::Failed => "failed",
-            AttemptOutcome::Lost => "lost",
-            AttemptOutcome::Parked => "parked",
-        }
-    }
-}
+crate::support::display_as_name!(AttemptOutcome);
 
 /// A step of [two-phase commit](crate::two_phase).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

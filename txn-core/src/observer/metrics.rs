@@ -13,7 +13,7 @@ pub(super) fn record(event: &Event<'_>) {
         } => {
             let labels = [
                 ("function", transaction.root().name()),
-                ("outcome", transaction.status().name().into()),
+                ("outcome", transaction.status().to_string().into()),
             ];
             counter!("txn_transactions_total", &labels).increment(1);
             histogram!("txn_transaction_duration_seconds", &labels).record(duration);
@@ -39,7 +39,7 @@ pub(super) fn record(event: &Event<'_>) {
             let labels = [
                 ("outbox", outbox.to_owned()),
                 ("message", message.to_owned()),
-                ("outcome", outcome.name().to_owned()),
+                ("outcome", outcome.to_string()),
             ];
             counter!("txn_outbox_attempts_total", &labels).increment(1);
         }

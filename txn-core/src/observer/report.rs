@@ -74,11 +74,7 @@ impl fmt::Display for Unresolved {
                  `Coordinator::forget`"
             }
         };
-        write!(
-            f,
-            "transaction {} on `{}` {state}",
-            self.id,
-            self.resources.join("`, `")
-        )
+        let (id, resources) = (&self.id, self.resources.join("`, `"));
+        write!(f, "transaction {id} on `{resources}` {state}")
     }
 }

@@ -113,7 +113,7 @@ pub(super) fn record(event: &Event<'_>) {
             attempt,
             outcome,
         } => {
-            let outcome = outcome.name();
+            let outcome = outcome.to_string();
             tracing::info!(target: "txn", outbox, name, id, attempt, outcome, "outbox attempt");
         }
         Event::OutboxBacklog {

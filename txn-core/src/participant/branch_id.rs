@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use crate::support::TransactionId;
-use crate::support::id::{base32, parse_base32};
+use crate::support::id::base32;
 
 pub(crate) const MAX_COORDINATOR_NAME: usize = 24;
 /// Two of these and a dot fit the 64 bytes that XA allows for each of an id's two parts.
@@ -56,10 +56,8 @@ impl BranchId {
         resource: &str,
         holders: &[&str],
     ) -> BranchId {
-        let global = format!(
-            "txn1.{coordinator}.{transaction}.{}",
-            base32(started.into(), 7)
-        );
+        let time = base32(started.into(), 7);
+        let global = format!("txn1.{coordinator}.{transaction}.{time}");
         BranchId(Arc::new(Parts {
             text: format!("{global}.{resource}.{}", holders.join("+")),
             split: global.len(),
@@ -72,9 +70,8 @@ impl BranchId {
     pub(crate) fn read(text: &str, coordinator: &str) -> Listed {
         let fields: Vec<_> = text.split('.').collect();
         let version = fields.first().and_then(|tag| tag.strip_prefix("txn"));
-        if version.is_none_or(|it| it.parse::<u32>().is_err())
-            || fields.get(1) != Some(&coordinator)
-        {
+        let is_of_txn = version.is_some_and(|it| it.parse::<u32>().is_ok());
+        if !is_of_txn || fields.get(1) != Some(&coordinator) {
             return Listed::Foreign;
         }
         let parse = || {
@@ -82,14 +79,8 @@ impl BranchId {
                 return None;
             };
             let holders: Vec<_> = holders.split('+').collect();
-            let started = parse_base32(started)?.try_into().ok()?;
-            let id = BranchId::new(
-                coordinator,
-                transaction.parse().ok()?,
-                started,
-                resource,
-                &holders,
-            );
+            let (id, started) = (transaction.parse(), u64::from_str_radix(started, 32));
+            let id = BranchId::new(coordinator, id.ok()?, started.ok()?, resource, &holders);
             let is_valid = holders.iter().chain([&resource]).all(|name| is_name(name));
             (is_valid && id.as_str() == text).then_some(id)
         };
@@ -123,12 +114,8 @@ impl BranchId {
 
     /// The holder is one of these. Version 1 allows several, for an id that was fixed before the holder was.
     pub(crate) fn holders(&self) -> impl Iterator<Item = &str> {
-        self.0
-            .text
-            .rsplit('.')
-            .next()
-            .unwrap_or_default()
-            .split('+')
+        let (_, holders) = self.0.text.rsplit_once('.').unwrap_or_default();
+        holders.split('+')
     }
 }
 
@@ -138,17 +125,11 @@ impl fmt::Display for BranchId {
     }
 }
 
-impl fmt::Debug for BranchId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
-    }
-}
+crate::__debug!(BranchId as Display);
 
 pub(crate) fn is_name(text: &str) -> bool {
-    !text.is_empty()
-        && text
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"_-".contains(&byte);
+    !text.is_empty() && text.bytes().all(is_allowed)
 }
 
 /// Seconds since 1970. Only shown to operators: the protocol does not depend on any clock.
@@ -176,46 +157,24 @@ mod tests {
         assert_eq!((id.started(), id.resource()), (1_797_729_536, "billing"));
         assert_eq!(id.holders().collect::<Vec<_>>(), ["orders", "log"]);
         assert_eq!(id.xa_parts().1, "billing.orders+log");
-        let written = BranchId::new(
-            "shop",
-            id.transaction(),
-            id.started(),
-            "billing",
-            &["orders", "log"],
-        );
+        let (transaction, holders) = (id.transaction(), ["orders", "log"]);
+        let written = BranchId::new("shop", transaction, id.started(), "billing", &holders);
         assert_eq!(written.as_str(), STORED);
     }
 
     #[test]
     fn the_longest_names_fit_xa() {
-        let (coordinator, resource) = (
-            "c".repeat(MAX_COORDINATOR_NAME),
-            "r".repeat(MAX_RESOURCE_NAME),
-        );
-        let id = BranchId::new(
-            &coordinator,
-            TransactionId::local(1),
-            now(),
-            &resource,
-            &[&resource],
-        );
+        let coordinator = "c".repeat(MAX_COORDINATOR_NAME);
+        let (transaction, resource) = (TransactionId::local(1), "r".repeat(MAX_RESOURCE_NAME));
+        let id = BranchId::new(&coordinator, transaction, now(), &resource, &[&resource]);
         assert!(id.xa_parts().0.len() <= 64 && id.xa_parts().1.len() <= 64);
     }
 
     #[test]
     fn other_ids_are_foreign_or_unreadable_but_never_ours() {
-        for foreign in [
-            "",
-            "shop",
-            "txn.shop.x",
-            "txn1.shop2.x",
-            "txn1.Shop.x",
-            "1234_abc==",
-        ] {
-            assert!(
-                matches!(BranchId::read(foreign, "shop"), Listed::Foreign),
-                "{foreign}"
-            );
+        let read = |text: &str| BranchId::read(text, "shop");
+        for foreign in "|shop|txn.shop.x|txn1.shop2.x|txn1.Shop.x|1234_abc==".split('|') {
+            assert!(matches!(read(foreign), Listed::Foreign), "{foreign}");
         }
         for (from, to) in [
             ("txn1", "txn2"),
@@ -226,10 +185,7 @@ mod tests {
             (".1l", ".l"),
         ] {
             let changed = STORED.replace(from, to);
-            assert!(
-                matches!(BranchId::read(&changed, "shop"), Listed::Unreadable),
-                "{changed}"
-            );
+            assert!(matches!(read(&changed), Listed::Unreadable), "{changed}");
         }
     }
 }

@@ -66,12 +66,7 @@ pub struct StoredDecision {
 
 impl StoredDecision {
     /// From the values of the [`Decision`] methods with these names.
-    pub fn new(
-        transaction: String,
-        version: u32,
-        started: u64,
-        branches: String,
-    ) -> StoredDecision {
+    pub fn new(transaction: String, version: u32, started: u64, branches: String) -> Self {
         StoredDecision {
             transaction,
             version,
@@ -89,16 +84,12 @@ impl StoredDecision {
             let resource = is_name(resource).then(|| resource.to_owned())?;
             Some(Branch { resource, receipt })
         };
-        (self.version == VERSION).then_some(())?;
+        let branches = (self.version == VERSION).then(|| self.branches.split(','))?;
         Some(Decision {
             transaction: self.transaction.parse().ok()?,
             coordinator: coordinator.to_owned(),
             started: self.started,
-            branches: self
-                .branches
-                .split(',')
-                .map(branch)
-                .collect::<Option<_>>()?,
+            branches: branches.map(branch).collect::<Option<_>>()?,
         })
     }
 }
@@ -115,16 +106,11 @@ mod tests {
     #[test]
     fn version_1_reads_and_writes_as_it_was_released() {
         let decision = stored(1, "billing=7311,stock").unwrap();
-        let branches: Vec<_> = decision
-            .branches
-            .iter()
-            .map(|it| (&*it.resource, it.receipt))
-            .collect();
+        let branches =
+            Vec::from_iter((decision.branches.iter()).map(|it| (&*it.resource, it.receipt)));
         assert_eq!(branches, [("billing", Some(7311)), ("stock", None)]);
-        assert_eq!(
-            (decision.version(), &*decision.branches()),
-            (1, "billing=7311,stock")
-        );
+        assert_eq!(decision.version(), 1);
+        assert_eq!(decision.branches(), "billing=7311,stock");
     }
 
     #[test]

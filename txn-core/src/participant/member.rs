@@ -44,6 +44,15 @@ macro_rules! call {
     };
 }
 
+/// Makes a method of each such call that can fail.
+macro_rules! calls {
+    ($($name:ident($($it:ident: $type:ty)?) -> $out:ty = $sync:ident | $async:ident, $method:ident, $otherwise:expr;)*) => {$(
+        pub async fn $name(&self $(, $it: $type)?) -> Result<$out, BoxError> {
+            call!(self, $sync | $async, $method($($it)?), Ok($otherwise))?
+        }
+    )*};
+}
+
 impl Member {
     #[inline]
     pub fn is_durable(&self) -> bool {
@@ -84,54 +93,24 @@ impl Member {
         report_failure(result, "could not stop a participant");
     }
 
-    pub async fn before_commit(&self) -> Result<(), BoxError> {
-        call!(self, Volatile | AsyncVolatile, before_commit(), Ok(()))?
-    }
-
-    pub async fn prepare_volatile(&self) -> Result<Vote, BoxError> {
-        call!(
-            self,
-            Volatile | AsyncVolatile,
-            prepare(),
-            Ok(Vote::Prepared)
-        )?
+    calls! {
+        before_commit() -> () = Volatile | AsyncVolatile, before_commit, ();
+        prepare_volatile() -> Vote = Volatile | AsyncVolatile, prepare, Vote::Prepared;
+        flush() -> () = Durable | AsyncDurable, flush, ();
+        changes() -> Changes = Durable | AsyncDurable, changes, Changes::None;
+        record_decision(it: &Decision) -> () = Durable | AsyncDurable, record_decision, ();
+        prepare_branch(id: &BranchId) -> Vote = Durable | AsyncDurable, prepare, Vote::ReadOnly;
     }
 
     pub async fn commit_volatile(&self) -> Result<(), BoxError> {
         Ok(call!(self, Volatile | AsyncVolatile, commit(), ())?)
     }
 
-    pub async fn flush(&self) -> Result<(), BoxError> {
-        call!(self, Durable | AsyncDurable, flush(), Ok(()))?
-    }
-
-    pub async fn changes(&self) -> Result<Changes, BoxError> {
-        call!(self, Durable | AsyncDurable, changes(), Ok(Changes::None))?
-    }
-
-    pub async fn record_decision(&self, it: &Decision) -> Result<(), BoxError> {
-        call!(self, Durable | AsyncDurable, record_decision(it), Ok(()))?
-    }
-
-    pub async fn prepare_branch(&self, id: &BranchId) -> Result<Vote, BoxError> {
-        call!(
-            self,
-            Durable | AsyncDurable,
-            prepare(id),
-            Ok(Vote::ReadOnly)
-        )?
-    }
-
     pub async fn resolve(&self, id: &BranchId, commit: bool) -> Result<Resolution, BoxError> {
-        let none = Resolution::NotFound;
+        let none = Ok(Resolution::NotFound);
         match commit {
-            true => call!(self, Durable | AsyncDurable, commit_prepared(id), Ok(none))?,
-            false => call!(
-                self,
-                Durable | AsyncDurable,
-                rollback_prepared(id),
-                Ok(none)
-            )?,
+            true => call!(self, Durable | AsyncDurable, commit_prepared(id), none)?,
+            false => call!(self, Durable | AsyncDurable, rollback_prepared(id), none)?,
         }
     }
 

@@ -57,7 +57,9 @@ use self::branch_id::{BranchId, Resolution};
 use self::decision::Decision;
 pub use self::resource::{Key, Resource};
 pub use crate::support::executor::BoxFuture;
-use crate::support::{BoxError, Error, ErrorKind};
+use crate::support::{BoxError, errors};
+
+type Answer<'a, T> = BoxFuture<'a, Result<T, BoxError>>;
 
 /// A participant's answer to `prepare`. To vote against, return an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -118,37 +120,22 @@ pub enum Interrupt {
 macro_rules! savepoint_methods {
     () => {
         /// Remembers the present state, on a stack. The default fails with
-        /// [`Unsupported`](ErrorKind::Unsupported).
+        /// [`Unsupported`](crate::ErrorKind::Unsupported).
         fn savepoint(&self) -> Result<(), BoxError> {
-            Err(no_savepoints(type_name::<Self>()))
+            Err(errors::no_savepoints(type_name::<Self>()).into())
         }
 
         /// Forgets the newest savepoint and keeps the changes made since.
         fn release_savepoint(&self) -> Result<(), BoxError> {
-            Err(no_savepoints(type_name::<Self>()))
+            Err(errors::no_savepoints(type_name::<Self>()).into())
         }
 
         /// Undoes the changes made since the newest savepoint, and forgets it. An error dooms
         /// the whole transaction.
         fn rollback_savepoint(&self) -> Result<(), BoxError> {
-            Err(no_savepoints(type_name::<Self>()))
+            Err(errors::no_savepoints(type_name::<Self>()).into())
         }
     };
-}
-
-fn no_savepoints(participant: &str) -> BoxError {
-    let message = format!(
-        "`{participant}` cannot change both outside and inside a `nested` scope; implement its \
-         three savepoint methods, or use `required`"
-    );
-    Error::new(ErrorKind::Unsupported, message).into()
-}
-
-fn not_implemented<T>(participant: &str, method: &str) -> Result<T, BoxError> {
-    let message = format!(
-        "`{participant}` lacks `{method}`, which its resource's `Registration` promises; implement it"
-    );
-    Err(Error::new(ErrorKind::Unsupported, message).into())
 }
 
 /// State in memory that commits and rolls back with a transaction.
@@ -274,23 +261,23 @@ pub trait Durable: Any + Send + Sync {
     /// Adds `decision` to the uncommitted work. `commit_single_phase` or `rollback` follows, and
     /// the commit must be durable when it returns.
     fn record_decision(&self, _decision: &Decision) -> Result<(), BoxError> {
-        not_implemented(type_name::<Self>(), "record_decision")
+        Err(errors::lacks(type_name::<Self>(), "record_decision").into())
     }
 
     /// Stores the work under `branch`, so that it survives a crash and any process can commit it.
     /// After an error, `rollback` follows.
     fn prepare(&self, _branch: &BranchId) -> Result<Vote, BoxError> {
-        not_implemented(type_name::<Self>(), "prepare")
+        Err(errors::lacks(type_name::<Self>(), "prepare").into())
     }
 
     /// Commits the prepared branch, which recovery may be doing too. An error leaves it to recovery.
     fn commit_prepared(&self, _branch: &BranchId) -> Result<Resolution, BoxError> {
-        not_implemented(type_name::<Self>(), "commit_prepared")
+        Err(errors::lacks(type_name::<Self>(), "commit_prepared").into())
     }
 
     /// Rolls back the prepared branch, likewise.
     fn rollback_prepared(&self, _branch: &BranchId) -> Result<Resolution, BoxError> {
-        not_implemented(type_name::<Self>(), "rollback_prepared")
+        Err(errors::lacks(type_name::<Self>(), "rollback_prepared").into())
     }
 
     /// The outcome is unknown. Leave the branch prepared, and free whatever would keep recovery
@@ -324,32 +311,23 @@ pub trait AsyncDurable: Any + Send + Sync {
     }
 
     /// See [`Durable::record_decision`].
-    fn record_decision<'a>(
-        &'a self,
-        _decision: &'a Decision,
-    ) -> BoxFuture<'a, Result<(), BoxError>> {
-        Box::pin(async { not_implemented(type_name::<Self>(), "record_decision") })
+    fn record_decision<'a>(&'a self, _decision: &'a Decision) -> Answer<'a, ()> {
+        Box::pin(async { Err(errors::lacks(type_name::<Self>(), "record_decision").into()) })
     }
 
     /// See [`Durable::prepare`].
     fn prepare<'a>(&'a self, _branch: &'a BranchId) -> BoxFuture<'a, Result<Vote, BoxError>> {
-        Box::pin(async { not_implemented(type_name::<Self>(), "prepare") })
+        Box::pin(async { Err(errors::lacks(type_name::<Self>(), "prepare").into()) })
     }
 
     /// See [`Durable::commit_prepared`].
-    fn commit_prepared<'a>(
-        &'a self,
-        _branch: &'a BranchId,
-    ) -> BoxFuture<'a, Result<Resolution, BoxError>> {
-        Box::pin(async { not_implemented(type_name::<Self>(), "commit_prepared") })
+    fn commit_prepared<'a>(&'a self, _branch: &'a BranchId) -> Answer<'a, Resolution> {
+        Box::pin(async { Err(errors::lacks(type_name::<Self>(), "commit_prepared").into()) })
     }
 
     /// See [`Durable::rollback_prepared`].
-    fn rollback_prepared<'a>(
-        &'a self,
-        _branch: &'a BranchId,
-    ) -> BoxFuture<'a, Result<Resolution, BoxError>> {
-        Box::pin(async { not_implemented(type_name::<Self>(), "rollback_prepared") })
+    fn rollback_prepared<'a>(&'a self, _branch: &'a BranchId) -> Answer<'a, Resolution> {
+        Box::pin(async { Err(errors::lacks(type_name::<Self>(), "rollback_prepared").into()) })
     }
 
     /// See [`Durable::in_doubt`].

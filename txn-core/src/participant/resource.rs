@@ -64,8 +64,4 @@ impl fmt::Display for Resource {
     }
 }
 
-impl fmt::Debug for Resource {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Resource").field(&self.0.label).finish()
-    }
-}
+crate::__debug!(Resource as Display);

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::registry::{Manager, Registry};
 use crate::participant::Resource;
 use crate::participant::branch_id::{self, BranchId};
-use crate::support::{Error, ErrorKind, TransactionId};
+use crate::support::{Error, ErrorKind, TransactionId, errors};
 
 /// A durable resource in a transaction, and its place among the members.
 pub(crate) struct DurableMember {
@@ -31,14 +31,10 @@ pub(crate) struct Plan {
 
 impl Plan {
     /// The plan of a transaction that begins with `resource`, if that has a coordinator.
-    pub fn begin(
-        resource: &Resource,
-        transaction: TransactionId,
-        is_read_only: bool,
-    ) -> Option<Plan> {
+    pub fn begin(resource: &Resource, id: TransactionId, is_read_only: bool) -> Option<Plan> {
         let mut plan = Plan {
             registry: Registry::find(resource, Some)?,
-            transaction,
+            transaction: id,
             started: branch_id::now(),
             is_read_only,
             holder: None,
@@ -57,10 +53,8 @@ impl Plan {
         };
         let Some((own, mut plan)) = plan.and_then(|it| Some((it.registry.position(new)?, it)))
         else {
-            return Err(uncoordinated(
-                new,
-                enlisted.first().map_or(new, |it| &it.resource),
-            ));
+            let first = enlisted.first().map_or(new, |it| &it.resource);
+            return Err(uncoordinated(new, first));
         };
         let others = plan.managers_of(enlisted);
         if !plan.is_read_only {
@@ -74,31 +68,17 @@ impl Plan {
         let mut all = others.iter().chain([&own]).map(|&it| self.manager(it));
         if let Some(late) = all.find(|it| !it.is_set_up()) {
             self.registry.schedule.hurry();
-            let message = format!(
-                "{} cannot share a transaction yet, because it has been out of reach since its \
-                 coordinator started; try again when it is back",
-                late.resource
-            );
-            return Err(Error::new(ErrorKind::Resource, message));
+            return Err(errors::not_set_up(&late.resource));
         }
         let is_taken = |holder: &usize| *holder != own && !self.manager(own).can_prepare();
         let Some(holder) = self.holder.filter(is_taken).map(|it| self.manager(it)) else {
             return Ok(());
         };
         let (new, other) = (&self.manager(own).resource, &holder.resource);
-        let message = match holder.can_prepare() {
-            true => format!(
-                "{new} cannot prepare, and so must hold the transaction's decision, but that was \
-                 given to {other} before it joined; use {new} first, or use `requires_new` for one \
-                 of them"
-            ),
-            false => format!(
-                "{new} cannot join a transaction that already uses {other}: neither can prepare, as \
-                 SQLite and MySQL without XA cannot, and a transaction can hold only one such \
-                 resource; use `requires_new` for one of them, or keep the data in one database"
-            ),
-        };
-        Err(Error::new(ErrorKind::CannotPromote, message))
+        Err(match holder.can_prepare() {
+            true => errors::holder_came_first(new, other),
+            false => errors::neither_prepares(new, other),
+        })
     }
 
     pub fn managers_of(&self, enlisted: &[DurableMember]) -> Vec<usize> {

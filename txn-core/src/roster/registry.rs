@@ -9,7 +9,7 @@ use super::store::{BranchStore, DecisionStore, Fate, Registration};
 use crate::participant::Resource;
 use crate::participant::branch_id::{BranchId, Resolution};
 use crate::participant::decision::Decision;
-use crate::support::{BoxError, Error, ErrorKind, contain, lock};
+use crate::support::{BoxError, Error, ErrorKind, contain, errors, lock};
 
 /// Oldest first.
 static RUNNING: Mutex<Vec<Arc<Registry>>> = Mutex::new(Vec::new());
@@ -18,6 +18,7 @@ pub(crate) struct Registry {
     pub name: String,
     pub managers: Vec<Manager>,
     pub lock_wait_limit: Option<Duration>,
+    pub recovery_interval: Option<Duration>,
     pub schedule: Schedule,
 }
 
@@ -25,9 +26,7 @@ pub(crate) struct Registry {
 pub(crate) struct Manager {
     pub name: String,
     pub resource: Resource,
-    branches: Option<Arc<dyn BranchStore>>,
-    decisions: Option<Arc<dyn DecisionStore>>,
-    names_early: bool,
+    stores: Registration,
     /// Once it has been set up, whether it turned out to offer prepared branches.
     offers_branches: OnceLock<bool>,
     /// A wait for its branches that has outlasted its limit, and why it has not ended yet.
@@ -40,11 +39,8 @@ impl Registry {
     /// Gives `pick` the running coordinators that name `resource`, newest first, until it answers.
     pub fn find<R>(resource: &Resource, pick: impl FnMut(Arc<Registry>) -> Option<R>) -> Option<R> {
         let all = resource.is_coordinated().then(|| lock(&RUNNING))?;
-        let naming = all
-            .iter()
-            .rev()
-            .filter(|it| it.position(resource).is_some());
-        naming.cloned().find_map(pick)
+        let names_it = |it: &&Arc<Registry>| it.position(resource).is_some();
+        all.iter().rev().filter(names_it).cloned().find_map(pick)
     }
 
     /// Lets transactions find it by its resources. A branch may have to be named before anything
@@ -55,12 +51,7 @@ impl Registry {
                 && let Some(known) = other.position(resource).map(|at| &other.managers[at].name)
                 && (&other.name, known) != (&self.name, name)
             {
-                let message = format!(
-                    "{resource} is already `{known}` of the running coordinator `{}`; name all \
-                     resources in one coordinator, or drop that one first",
-                    other.name
-                );
-                return Err(Error::new(ErrorKind::Misuse, message));
+                return Err(errors::already_named(resource, known, &other.name));
             }
         }
         lock(&RUNNING).push(Arc::clone(self));
@@ -88,13 +79,11 @@ impl Registry {
 }
 
 impl Manager {
-    pub fn new(name: String, registration: Registration) -> Manager {
+    pub fn new(name: String, stores: Registration) -> Manager {
         Manager {
             name,
-            resource: registration.resource,
-            branches: registration.branches,
-            decisions: registration.decisions,
-            names_early: registration.names_early,
+            resource: stores.resource.clone(),
+            stores,
             offers_branches: OnceLock::new(),
             overdue: Mutex::default(),
             listing: Mutex::default(),
@@ -102,15 +91,15 @@ impl Manager {
     }
 
     pub fn can_prepare(&self) -> bool {
-        self.branches.is_some() && self.offers_branches.get() != Some(&false)
+        self.stores.branches.is_some() && self.offers_branches.get() != Some(&false)
     }
 
     pub fn names_early(&self) -> bool {
-        self.names_early && self.can_prepare()
+        self.stores.names_early && self.can_prepare()
     }
 
     pub fn can_hold(&self) -> bool {
-        self.decisions.is_some()
+        self.stores.decisions.is_some()
     }
 
     pub fn is_set_up(&self) -> bool {
@@ -145,7 +134,7 @@ impl Manager {
         what: &str,
         call: impl FnOnce(&dyn BranchStore) -> Result<R, BoxError>,
     ) -> Result<R, Error> {
-        let store = self.branches.as_deref();
+        let store = self.stores.branches.as_deref();
         self.call(what, || call(store.ok_or("it cannot prepare")?))
     }
 
@@ -155,7 +144,7 @@ impl Manager {
         what: &str,
         call: impl FnOnce(&dyn DecisionStore) -> Result<R, BoxError>,
     ) -> Result<R, Error> {
-        let store = self.decisions.as_deref();
+        let store = self.stores.decisions.as_deref();
         self.call(what, || call(store.ok_or("it cannot hold decisions")?))
     }
 
@@ -183,11 +172,16 @@ impl Manager {
     }
 
     fn call<R>(&self, what: &str, call: impl FnOnce() -> Result<R, BoxError>) -> Result<R, Error> {
-        contain(call)
-            .unwrap_or_else(|panic| Err(panic.into()))
-            .map_err(|cause| {
-                let message = format!("could not {what} `{}` ({})", self.name, self.resource);
-                Error::with_cause(ErrorKind::Resource, &message, cause)
-            })
+        let result = contain(call).unwrap_or_else(|panic| Err(panic.into()));
+        let message = || format!("could not {what} {self}");
+        result.map_err(|cause| Error::with_cause(ErrorKind::Resource, &message(), cause))
     }
 }
+
+impl std::fmt::Display for Manager {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "`{}` ({})", self.name, self.resource)
+    }
+}
+
+crate::__debug!(Registry { name });

@@ -9,28 +9,21 @@ pub(crate) const USUAL_INTERVAL: Duration = Duration::from_secs(2);
 /// Keeps a stream of failing commits from turning recovery into a busy loop.
 const HURRIED_PAUSE: Duration = Duration::from_millis(100);
 
+#[derive(Default)]
 pub(crate) struct Schedule {
-    pub interval: Option<Duration>,
     signal: Mutex<Signal>,
     signalled: Condvar,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 enum Signal {
+    #[default]
     None,
     Hurry,
     Stop,
 }
 
 impl Schedule {
-    pub fn new(interval: Option<Duration>) -> Schedule {
-        Schedule {
-            interval,
-            signal: Mutex::new(Signal::None),
-            signalled: Condvar::new(),
-        }
-    }
-
     /// Brings the next pass forward, because a commit has left a branch prepared.
     pub fn hurry(&self) {
         self.raise(Signal::Hurry);
@@ -53,9 +46,7 @@ impl Schedule {
     /// Waits until the next pass is due. Gives `false` if there is to be none.
     pub fn pause(&self, interval: Duration) -> bool {
         let wait = |signal, limit, until| {
-            let waited = self
-                .signalled
-                .wait_timeout_while(signal, limit, |signal| *signal < until);
+            let waited = (self.signalled).wait_timeout_while(signal, limit, |it| *it < until);
             waited.unwrap_or_else(PoisonError::into_inner).0
         };
         let mut signal = wait(lock(&self.signal), interval, Signal::Hurry);

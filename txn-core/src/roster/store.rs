@@ -57,15 +57,7 @@ impl Registration {
     }
 }
 
-impl std::fmt::Debug for Registration {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Registration")
-            .field("resource", &self.resource)
-            .field("prepares", &self.branches.is_some())
-            .field("holds_decisions", &self.decisions.is_some())
-            .finish()
-    }
-}
+crate::__debug!(Registration { resource });
 
 /// What became of a branch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

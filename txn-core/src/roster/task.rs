@@ -11,30 +11,22 @@ use crate::support::{Error, ErrorKind, block_on, contain, lock};
 #[must_use = "await it, or call `wait`"]
 pub struct Task<T>(Arc<Mutex<Slot<T>>>);
 
-struct Slot<T> {
-    result: Option<Result<T, Error>>,
-    waker: Option<Waker>,
-}
+/// The result, and who waits for it.
+type Slot<T> = (Option<Result<T, Error>>, Option<Waker>);
 
 impl<T: Send + 'static> Task<T> {
     pub(crate) fn spawn(work: impl FnOnce() -> Result<T, Error> + Send + 'static) -> Task<T> {
-        let slot = Arc::new(Mutex::new(Slot {
-            result: None,
-            waker: None,
-        }));
+        let slot = Arc::new(Mutex::new((None, None)));
         let filled = Arc::clone(&slot);
         let thread = std::thread::Builder::new().name("txn-coordinator".into());
         let spawned = thread.spawn(move || {
             let result = contain(work).and_then(|result| result);
-            let mut slot = lock(&filled);
-            slot.result = Some(result);
-            let waker = slot.waker.take();
-            drop(slot);
+            let (_, waker) = std::mem::replace(&mut *lock(&filled), (Some(result), None));
             waker.into_iter().for_each(Waker::wake);
         });
         if let Err(cause) = spawned {
             let error = Error::with_cause(ErrorKind::Resource, "could not start a thread", cause);
-            lock(&slot).result = Some(Err(error));
+            lock(&slot).0 = Some(Err(error));
         }
         Task(slot)
     }
@@ -50,13 +42,9 @@ impl<T> Future for Task<T> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T, Error>> {
         let mut slot = lock(&self.0);
-        slot.waker = Some(cx.waker().clone());
-        slot.result.take().map_or(Poll::Pending, Poll::Ready)
+        slot.1 = Some(cx.waker().clone());
+        slot.0.take().map_or(Poll::Pending, Poll::Ready)
     }
 }
 
-impl<T> std::fmt::Debug for Task<T> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Task").finish_non_exhaustive()
-    }
-}
+crate::__debug!(Task<T>);

@@ -112,11 +112,7 @@ impl Ambient {
     /// A handle to the current transaction, as seen from the current scope. There must be one.
     #[inline]
     pub fn transaction(&self) -> Transaction {
-        Transaction {
-            shared: self.share(),
-            level: self.header.get().level,
-            site: self.frame.get().site,
-        }
+        Transaction::new(self.share(), self.header.get().level, self.frame.get().site)
     }
 
     #[inline]
@@ -219,15 +215,8 @@ impl Ambient {
     }
 
     fn roll_back_guards(&self, picks: fn(&Guard) -> bool, fault: Option<&Error>) {
-        let next = || {
-            Some(
-                self.guards
-                    .borrow()
-                    .last()
-                    .filter(|it| picks(it))?
-                    .roll_back,
-            )
-        };
+        let picked = |it: &Guard| picks(it).then_some(it.roll_back);
+        let next = || self.guards.borrow().last().and_then(picked);
         while self.frame.get().guard != 0
             && let Some(roll_back) = next()
         {

@@ -51,10 +51,7 @@ impl Drop for Call<'_> {
 }
 
 fn enter_in_full(options: Options, full: &mut Option<Entered>) -> Result<(), Error> {
-    *full = Some(ambient::with(|ambient| {
-        Entered::enter(ambient, &options, false)
-    })?);
-    Ok(())
+    ambient::with(|it| Entered::enter(it, &options, false)).map(|it| *full = Some(it))
 }
 
 #[inline(never)]

@@ -48,11 +48,7 @@ impl KeptConnections {
     }
 }
 
-impl std::fmt::Debug for KeptConnections {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("KeptConnections").finish_non_exhaustive()
-    }
-}
+crate::__debug!(KeptConnections);
 
 /// One `#[db_connection]` call.
 #[derive(Default)]

@@ -9,7 +9,7 @@ use crate::observer::{self, Event};
 use crate::participant::member::Member;
 use crate::participant::{AsyncDurable, AsyncVolatile, Durable, Key, Resource, Volatile};
 use crate::state::{LevelId, Lookup, Transaction};
-use crate::support::{Error, ErrorKind};
+use crate::support::{Error, errors};
 
 impl Transaction {
     /// The transaction that the calling code runs in.
@@ -17,12 +17,9 @@ impl Transaction {
         ambient::with(|ambient| ambient.in_transaction().then(|| ambient.transaction()))
     }
 
-    /// [`current`](Self::current), or a [`NoTransaction`](ErrorKind::NoTransaction) error.
+    /// [`current`](Self::current), or a [`NoTransaction`](crate::ErrorKind::NoTransaction) error.
     pub fn require() -> Result<Transaction, Error> {
-        Transaction::current().ok_or_else(|| {
-            let message = "this needs a transaction; call it from a `#[transactional]` function";
-            Error::new(ErrorKind::NoTransaction, message)
-        })
+        Transaction::current().ok_or_else(errors::no_transaction)
     }
 
     /// The transaction of a future that was `made_in` one, and is polled here. If that has ended, or
@@ -44,11 +41,7 @@ impl Transaction {
             return Ok(());
         };
         own.check()?;
-        let message = "this call was made in a transaction and awaited outside it; await it where it \
-                       is made, or give the task a dependent handle";
-        let error = Error::new(ErrorKind::Misuse, message);
-        own.abort(error.clone());
-        Err(error)
+        Err(errors::awaited_outside()).inspect_err(|it| own.abort(it.clone()))
     }
 
     /// Checks that the calling code may still work in this transaction: it has not ended or timed
@@ -88,12 +81,8 @@ impl Transaction {
         change: impl FnOnce(&P) -> R,
     ) -> Result<R, Error> {
         let lookup = Lookup::Keyed((TypeId::of::<P>(), key));
-        self.using(
-            lookup,
-            || Ok(make()),
-            |p| Member::Volatile(p),
-            |p| change(p),
-        )
+        let wrap = |p: Arc<P>| Member::Volatile(p);
+        self.using(lookup, || Ok(make()), wrap, |p| change(p))
     }
 
     /// [`enlist_once`](Self::enlist_once) for an async participant.
@@ -141,13 +130,19 @@ impl Transaction {
         work: impl FnOnce(&Arc<P>) -> R,
     ) -> Result<R, Error> {
         let level = self.working_level();
-        let gate = self.shared.start_change();
+        let gate = self.shared.gate.hold();
         let find_or_add = || {
             if let Some(found) = self.shared.find(lookup, level)? {
-                return found.downcast().map_err(|_| another_type());
+                return found.downcast().map_err(|_| errors::another_type());
             }
             let participant = Arc::new(make()?);
-            self.add(lookup, wrap(Arc::clone(&participant)), level)?;
+            let promotes = (self.shared).add(lookup, wrap(participant.clone()), level)?;
+            if promotes && let Lookup::Resource(resource) = lookup {
+                observer::emit(|| Event::Promoted {
+                    transaction: self.id(),
+                    resource,
+                });
+            }
             Ok(participant)
         };
         let result = find_or_add().map(|participant| work(&participant));
@@ -161,18 +156,6 @@ impl Transaction {
         result
     }
 
-    fn add(&self, lookup: Lookup<'_>, member: Member, level: LevelId) -> Result<(), Error> {
-        if let (true, Lookup::Resource(resource)) =
-            (self.shared.add(lookup, member, level)?, lookup)
-        {
-            observer::emit(|| Event::Promoted {
-                transaction: self.id(),
-                resource,
-            });
-        }
-        Ok(())
-    }
-
     /// Work counts where it is done, even through a handle taken further out.
     pub(super) fn working_level(&self) -> LevelId {
         let header = ambient::with(|ambient| ambient.header.get());
@@ -181,13 +164,4 @@ impl Transaction {
             false => self.level,
         }
     }
-}
-
-#[cold]
-fn another_type() -> Error {
-    Error::new(
-        ErrorKind::Misuse,
-        "this resource is already enlisted with a participant of another type; use one type for \
-         each `Resource`",
-    )
 }

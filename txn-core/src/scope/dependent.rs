@@ -1,15 +1,13 @@
 //! Sharing a transaction with another thread or task.
 
 use std::fmt::Display;
-use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::pin::pin;
 use std::sync::Arc;
 
 use super::context::{Context, Locals};
 use super::{Scope, ambient};
 use crate::state::{Level, Transaction};
-use crate::support::{Error, FromError, Mode, Setting, Site, panic_message};
+use crate::support::{Error, FromError, Mode, Setting, Site, catching, panic_message};
 
 /// What happens when a transaction wants to commit before its [`Dependent`] has finished.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -67,11 +65,7 @@ impl Transaction {
         self.shared.flags.handed_out.set(true);
         drop(state);
         Ok(Dependent {
-            scope: Transaction {
-                shared: Arc::clone(&self.shared),
-                level: id,
-                site: Site::caller(),
-            },
+            scope: Transaction::new(Arc::clone(&self.shared), id, Site::caller()),
             dependency,
             waiting: ambient::with(|ambient| ambient.suspended.borrow().to_vec()),
             locals: Locals::current(),
@@ -124,16 +118,7 @@ impl Dependent {
         body: impl Future<Output = Result<T, E>>,
     ) -> Result<T, E> {
         let (scope, inherited) = self.start(true);
-        let body = async {
-            let mut body = pin!(body);
-            poll_fn(
-                |cx| match catch_unwind(AssertUnwindSafe(|| body.as_mut().poll(cx))) {
-                    Ok(poll) => poll.map(|result| self.tell_root(Ok(result))),
-                    Err(panic) => self.tell_root(Err(panic)).into(),
-                },
-            )
-            .await
-        };
+        let body = async { self.tell_root(catching(body).await) };
         let result = inherited.around(scope.run_async(body)).await;
         self.finish(result)
     }
@@ -149,18 +134,14 @@ impl Dependent {
     }
 
     fn doom(&self, deed: &str, cause: &str) {
-        let Transaction {
-            shared,
-            level,
-            site,
-        } = &self.scope;
-        let own = Error::doomed(*site, deed, Some(cause.into()));
-        shared.update(|state| {
+        let (level, site) = (self.scope.level, self.scope.site);
+        let own = Error::doomed(site, deed, Some(cause.into()));
+        self.scope.shared.update(|state| {
             // A transactional function that the body called has usually failed first.
-            let earlier = state.levels.get_mut(*level).and_then(|it| it.doom.as_mut());
+            let earlier = state.levels.get_mut(level).and_then(|it| it.doom.as_mut());
             match earlier.filter(|doom| doom.awaits_cause()) {
                 Some(doom) => *doom = doom.continued(&format!(", and {site} {deed}: {cause}")),
-                None => state.doom(*level, &own),
+                None => state.doom(level, &own),
             }
         });
     }
@@ -168,11 +149,8 @@ impl Dependent {
     fn start(&mut self, is_async: bool) -> (Scope, Inherited) {
         self.mark_started();
         let context = Context::joined(self.scope.clone(), is_async);
-        let inherited = Inherited(
-            context,
-            std::mem::take(&mut self.waiting),
-            self.locals.clone(),
-        );
+        let waiting = std::mem::take(&mut self.waiting);
+        let inherited = Inherited(context, waiting, self.locals.clone());
         (Scope::at(Mode::Mandatory, self.scope.site), inherited)
     }
 
@@ -219,11 +197,4 @@ impl Drop for Dependent {
     }
 }
 
-impl std::fmt::Debug for Dependent {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Dependent")
-            .field("site", &self.scope.site)
-            .field("dependency", &self.dependency)
-            .finish_non_exhaustive()
-    }
-}
+crate::__debug!(Dependent { scope, dependency });

@@ -8,7 +8,8 @@ use super::ambient::{self, Ambient};
 use super::context::{Context, Locals};
 use super::hooks::run_after;
 use super::verdict::Verdict;
-use crate::commit::{Commit, level};
+use crate::commit::Commit;
+use crate::commit::level::{self, Picks};
 use crate::participant::member::Member;
 use crate::state::{Phase, ROOT, Shared, Timeout, Transaction, Undone, When};
 use crate::support::{
@@ -95,10 +96,13 @@ impl Ending {
     /// that the wait would block.
     async fn end_nested(&self) -> Result<(), Error> {
         let (shared, id, site) = (&self.scope.shared, self.scope.level, self.scope.site);
-        let can_await = |member: &Member| self.is_async || !member.is_async();
+        let can_await: Picks = match self.is_async {
+            true => |_| true,
+            false => |member| !member.is_async(),
+        };
         let mut result = Ok(());
         if self.wants_commit {
-            result = level::release(shared, id, site, can_await).await;
+            result = level::release(&self.scope, can_await).await;
             if result.is_ok() {
                 return result;
             }
@@ -118,12 +122,7 @@ impl Ending {
     }
 }
 
-async fn tell_undone(
-    shared: &Shared,
-    site: Site,
-    undone: Undone,
-    flushes: impl Fn(&Member) -> bool,
-) {
+async fn tell_undone(shared: &Shared, site: Site, undone: Undone, flushes: Picks) {
     let roll_back = level::roll_back(shared, undone.members, flushes);
     Context::without(site).around(roll_back).await;
     run_after(undone.hooks, When::AfterRollback).await;

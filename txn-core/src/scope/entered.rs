@@ -9,7 +9,7 @@ use super::verdict::Verdict;
 use super::vote::Exit;
 use crate::observer;
 use crate::state::{Header, LevelId, Timeout};
-use crate::support::{Error, ErrorKind, Isolation, Mode, Options, Site};
+use crate::support::{Error, Mode, Options, errors};
 
 /// Set by the first recording factory. Called inside each of its scopes, as that opens.
 pub(crate) static RECORD: OnceLock<fn(&Options)> = OnceLock::new();
@@ -32,6 +32,7 @@ pub(super) struct Entered {
 
 impl Entered {
     pub fn enter(ambient: &Ambient, options: &Options, is_async: bool) -> Result<Entered, Error> {
+        let site = options.site;
         let role = match (options.mode, ambient.in_transaction()) {
             (Mode::Required | Mode::Supported | Mode::Mandatory, true) => Role::Joined,
             (Mode::Nested, true) => Role::Nested,
@@ -39,11 +40,11 @@ impl Entered {
             (Mode::Supported | Mode::Never, false) | (Mode::Suppress | Mode::Disabled, _) => {
                 Role::Without
             }
-            (Mode::Mandatory, false) => return Err(no_transaction(options.site)),
-            (Mode::Never, true) => return Err(transaction_exists(ambient, options.site)),
+            (Mode::Mandatory, false) => return Err(errors::mandatory(site)),
+            (Mode::Never, true) => return Err(errors::never(site, ambient.header.get().root)),
         };
         if role == Role::Without && options.timeout.is_some() {
-            return Err(nothing_to_time(options.site));
+            return Err(errors::nothing_to_time(site));
         }
         let frame = Frame {
             loan: ambient.frame.get().loan,
@@ -117,7 +118,7 @@ impl Entered {
             Saved::Place(place) if place.serial == ambient.header.get().serial => {
                 ambient.swap_place(place);
             }
-            Saved::Place(place) => return Err(moved(place.frame.site)),
+            Saved::Place(place) => return Err(errors::moved(place.frame.site)),
         }
         Ok(())
     }
@@ -137,7 +138,7 @@ impl Entered {
         let is_silent = self.manual && exit == Exit::Ok && frame.vote == ManualVote::None;
         let mut fault = (self.timeout.as_ref().and_then(|own| own.expiry()))
             .or(fault)
-            .or_else(|| is_silent.then(|| no_vote(frame.site)));
+            .or_else(|| is_silent.then(|| errors::no_vote(frame.site)));
         let failure = fault.as_ref().map_or(exit.failure(), |_| Some("failed"));
         let mut ending = None;
         match frame.role {
@@ -198,18 +199,14 @@ fn is_innermost_unshared(ambient: &Ambient) -> bool {
 }
 
 #[inline]
-pub(super) fn check_can_join(
-    ambient: &Ambient,
-    options: &Options,
-    is_async: bool,
-) -> Result<(), Error> {
+pub(super) fn check_can_join(ambient: &Ambient, it: &Options, is_async: bool) -> Result<(), Error> {
+    let Header {
+        root, isolation, ..
+    } = ambient.header.get();
     if is_async && !ambient.frame.get().is_async {
-        return Err(async_under_sync(ambient, options.site));
-    }
-    if let Some(wanted) = options.isolation
-        && !ambient.header.get().isolation.satisfies(wanted)
-    {
-        return Err(too_weak(ambient, options.site, wanted));
+        return Err(errors::async_under_sync(it.site, ambient.frame.get().site));
+    } else if let Some(wanted) = it.isolation.filter(|&it| !isolation.satisfies(it)) {
+        return Err(errors::too_weak(it.site, wanted, root, isolation));
     }
     match &*ambient.shared.borrow() {
         Some(shared) if shared.is_sealed() => Err(shared.ended(&shared.state())),
@@ -238,72 +235,4 @@ fn count_parked(ambient: &Ambient, change: i8) {
     } else if let Some(level) = ambient.share().state().levels.get_mut(header.level) {
         level.parked = level.parked.saturating_add_signed(change.into());
     }
-}
-
-#[cold]
-fn no_vote(site: Site) -> Error {
-    let message = format!(
-        "{site} is `manual` and returned `Ok` without a vote, so its work was rolled back; call \
-         `txn_core::set_complete()` before returning"
-    );
-    Error::new(ErrorKind::NoVote, message)
-}
-
-#[cold]
-fn nothing_to_time(site: Site) -> Error {
-    let message = format!(
-        "{site} has a `timeout` but would run with no transaction, where nothing could enforce it; \
-         use the mode `required`, or remove the timeout"
-    );
-    Error::new(ErrorKind::Misuse, message)
-}
-
-#[cold]
-fn no_transaction(site: Site) -> Error {
-    let message = format!(
-        "{site} is `mandatory` but was called with no transaction; call it from a \
-         `#[transactional]` function"
-    );
-    Error::new(ErrorKind::NoTransaction, message)
-}
-
-#[cold]
-fn transaction_exists(ambient: &Ambient, site: Site) -> Error {
-    let message = format!(
-        "{site} is `never` but was called in the transaction of {}; call it outside, or from a \
-         `suppress` scope",
-        ambient.header.get().root
-    );
-    Error::new(ErrorKind::TransactionExists, message)
-}
-
-#[cold]
-fn too_weak(ambient: &Ambient, site: Site, wanted: Isolation) -> Error {
-    let header = ambient.header.get();
-    let (root, isolation) = (header.root, header.isolation);
-    let message = format!(
-        "{site} needs `isolation = {wanted}` but would join the `{isolation}` transaction of \
-         {root}; raise the level there, or use `requires_new`"
-    );
-    Error::new(ErrorKind::IsolationMismatch, message)
-}
-
-#[cold]
-fn async_under_sync(ambient: &Ambient, site: Site) -> Error {
-    let message = format!(
-        "{site} is async and cannot join {}, which is sync and may belong to another task on this \
-         thread; never hold a `TransactionScope` across an await, and use an `async fn` or \
-         `Scope::run_async` there",
-        ambient.frame.get().site
-    );
-    Error::new(ErrorKind::Misuse, message)
-}
-
-#[cold]
-fn moved(site: Site) -> Error {
-    let message = format!(
-        "{site} was started in one transaction and then polled outside it; await it where it \
-         started, or hand it over with `Transaction::dependent`"
-    );
-    Error::new(ErrorKind::Misuse, message)
 }

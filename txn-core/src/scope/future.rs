@@ -50,12 +50,7 @@ impl<F: Future, C, M> ScopeFuture<F, C, M> {
     }
 }
 
-impl<T, E, F, C, M> ScopeFuture<F, C, M>
-where
-    F: Future<Output = Result<T, E>>,
-    E: FromError<M>,
-    C: CommitOn<E>,
-{
+impl<T, E: FromError<M>, F: Future<Output = Result<T, E>>, C: CommitOn<E>, M> ScopeFuture<F, C, M> {
     #[inline]
     pub(crate) fn poll_attempt(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Attempt<T, E>> {
         let mut this = self.project();
@@ -121,8 +116,4 @@ where
     }
 }
 
-impl<F: Future, C, M> std::fmt::Debug for ScopeFuture<F, C, M> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("ScopeFuture").finish_non_exhaustive()
-    }
-}
+crate::__debug!(ScopeFuture<F: Future, C, M>);

@@ -8,7 +8,7 @@ use super::ambient::{self, Ambient, Guard};
 use super::context::{Context, Role, Saved};
 use super::entered::Entered;
 use super::vote::Exit;
-use crate::support::{Error, ErrorKind, Mode, Site, report};
+use crate::support::{Error, ErrorKind, Mode, Site, errors, report};
 
 /// A scope that lasts until [`complete`](Self::complete), or rolls back when dropped. For sync
 /// code: it is not `Send`, and must not be held across an await.
@@ -49,7 +49,8 @@ impl Scope {
                 return Ok(0);
             }
             if ambient.belongs_to_another_task() {
-                return Err(would_bury(site, ambient.frame.get().site));
+                // The other task would wake up under the new guard, and so outside its own transaction.
+                return Err(errors::would_bury(site, ambient.frame.get().site));
             }
             let scope = Entered::enter(ambient, &self.options, false)?;
             let id = ambient.last_guard.get().checked_add(1).unwrap_or(1);
@@ -95,12 +96,7 @@ impl TransactionScope {
 
     #[cold]
     fn end_out_of_order(&self, ambient: &Ambient) -> Option<Error> {
-        let message = format!(
-            "{} and the scopes inside it were ended out of order, so their work was rolled back; \
-             complete or drop each `TransactionScope` before the one around it",
-            self.site
-        );
-        let error = Error::new(ErrorKind::Misuse, message);
+        let error = errors::out_of_order(self.site);
         let Some(inner) = guards_inside(ambient, self.id) else {
             return Some(error);
         };
@@ -111,12 +107,8 @@ impl TransactionScope {
         for (id, site) in inner {
             let mut context = Context::dead_end(site, error.clone());
             ambient.switch_in(&mut context);
-            push(
-                ambient,
-                id,
-                site,
-                Entered::new(Saved::Context(context), None),
-            );
+            let scope = Entered::new(Saved::Context(context), None);
+            push(ambient, id, site, scope);
         }
         Some(error)
     }
@@ -124,10 +116,9 @@ impl TransactionScope {
 
 impl Drop for TransactionScope {
     fn drop(&mut self) {
-        let exit = if std::thread::panicking() {
-            Exit::Panicked
-        } else {
-            Exit::Incomplete
+        let exit = match std::thread::panicking() {
+            true => Exit::Panicked,
+            false => Exit::Incomplete,
         };
         let unexpected =
             |error: &Error| matches!(error.kind(), ErrorKind::InDoubt | ErrorKind::Misuse);
@@ -175,14 +166,4 @@ fn end_innermost(ambient: &Ambient, exit: Exit, mut fault: Option<Error>) -> Opt
     }
     let left = Entered::new(saved, timeout).vote(ambient, exit, fault);
     left.wait().error
-}
-
-/// The other task would wake up under the new guard, and so outside its own transaction.
-#[cold]
-fn would_bury(site: Site, other: Site) -> Error {
-    let message = format!(
-        "{site} cannot open a `TransactionScope` while another task on this thread holds that of \
-         {other} across an await, or has leaked it; use `Scope::run` or `Scope::run_async` there"
-    );
-    Error::new(ErrorKind::Misuse, message)
 }

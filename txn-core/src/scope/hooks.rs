@@ -151,17 +151,13 @@ fn before_hook_failed(cause: BoxError) -> Error {
 }
 
 /// Stores the hook, or gives it back if its time has already come.
-fn register(
-    made_in: Option<Transaction>,
-    when: When,
-    action: Action,
-) -> Result<Option<Hook>, Error> {
+fn register(made_in: Option<Transaction>, when: When, it: Action) -> Result<Option<Hook>, Error> {
     let current = Transaction::of_future(made_in);
     let hook = Hook {
         when,
         level: current.as_ref().map_or(ROOT, |it| it.level),
         site: current.as_ref().map(|it| it.site),
-        action,
+        action: it,
     };
     let Some(Transaction { shared, level, .. }) = current else {
         return Ok((when != When::AfterRollback).then_some(hook));

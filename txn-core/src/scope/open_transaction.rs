@@ -8,7 +8,7 @@ use super::entered::{check_can_join, record};
 use super::{Scope, ambient};
 use crate::observer;
 use crate::state::{Header, ROOT, Shared, Timeout, Transaction};
-use crate::support::{Error, ErrorKind, FromError, Mode, Options, Setting, Site};
+use crate::support::{Error, FromError, Mode, Options, Setting, Site, errors};
 
 /// A transaction that is ambient only while it is [entered](Self::enter), so it can stay open for
 /// as long as an edit session does. It has no timeout unless it is given one, or there is a
@@ -32,7 +32,7 @@ use crate::support::{Error, ErrorKind, FromError, Mode, Options, Setting, Site};
 ///
 /// One that a `nested` [`Scope`] opens inside a transaction stands for that scope. Its commit hands
 /// the work to the outer transaction, and its rollback or doom loses only that work. Until it ends,
-/// work beside it gets [`Misuse`](ErrorKind::Misuse), and the outer transaction cannot commit.
+/// work beside it gets [`Misuse`](crate::ErrorKind::Misuse), and the outer transaction cannot commit.
 ///
 /// ```
 /// use txn_core::{Error, Mode, Scope, TxCell};
@@ -87,25 +87,18 @@ impl OpenTransaction {
             }
             (Mode::Nested, true) => {
                 check_can_join(ambient, options, is_async)?;
-                let shared = ambient.share();
-                shared
-                    .open_level(ambient.header.get().level)
-                    .map(|level| (shared, level))
+                let level = ambient.share().open_level(ambient.header.get().level)?;
+                Ok((ambient.share(), level))
             }
-            _ => Err(begins_nothing(site, mode)),
+            _ => Err(errors::begins_nothing(site, mode)),
         })?;
         if level == ROOT && observer::is_watching() {
             observer::begin(&shared, mode);
         }
-        let scope = Transaction {
-            shared,
-            level,
-            site,
-        };
+        let scope = Transaction::new(shared, level, site);
+        let limit = options.limit(level == ROOT);
         let open = OpenTransaction {
-            timeout: options
-                .limit(level == ROOT)
-                .map(|limit| Timeout::start(scope.clone(), limit)),
+            timeout: limit.map(|limit| Timeout::start(scope.clone(), limit)),
             scope,
             is_async,
             is_ended: false,
@@ -171,9 +164,7 @@ impl OpenTransaction {
     /// Commits. `Ok` means that all of the work is committed, or for a savepoint, kept.
     pub fn commit(mut self) -> Result<(), Error> {
         if self.is_async {
-            let message =
-                "a transaction from `open_async` needs `commit_async`; it was rolled back";
-            return Err(Error::new(ErrorKind::Misuse, message));
+            return Err(errors::needs_commit_async());
         }
         self.end(true).wait().error.map_or(Ok(()), Err)
     }
@@ -216,17 +207,4 @@ impl Drop for OpenTransaction {
     }
 }
 
-impl std::fmt::Debug for OpenTransaction {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("OpenTransaction").field(&self.scope).finish()
-    }
-}
-
-#[cold]
-fn begins_nothing(site: Site, mode: Mode) -> Error {
-    let message = format!(
-        "{site} is `{mode}`, which would not begin a transaction or a savepoint here, and an \
-         `OpenTransaction` is always one of those; use `requires_new` or `nested`"
-    );
-    Error::new(ErrorKind::Misuse, message)
-}
+crate::__debug!(OpenTransaction { scope });

@@ -12,7 +12,8 @@ use super::verdict::Verdict;
 use super::vote::Exit;
 use crate::observer;
 use crate::state::{Header, LevelId};
-use crate::support::{Mode, Options, block_on, default_timeout};
+use crate::support::Mode::{Mandatory, Nested, Required, RequiresNew, Supported};
+use crate::support::{Options, block_on, default_timeout};
 
 #[derive(Clone, Copy)]
 pub(super) struct Quick {
@@ -26,37 +27,25 @@ impl Quick {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn enter(options: &Options, is_async: bool) -> Option<Quick> {
         let caller = with(|ambient| ambient.frame.get());
-        if options.timeout.is_some()
-            || options.manual
-            || options.recorder.is_some()
-            || caller.guard != 0
-        {
+        let is_plain = options.timeout.is_none() && !options.manual && options.recorder.is_none();
+        if !is_plain || caller.guard != 0 {
             return None;
         }
         let is_root = with(|ambient| ambient.header.get().serial) == 0;
         let level = with(|ambient| ambient.header.get().level);
         if is_root {
-            let begins = matches!(
-                options.mode,
-                Mode::Required | Mode::RequiresNew | Mode::Nested
-            );
-            if !begins
-                || with(Ambient::has_explanation)
-                || observer::is_watching()
-                || default_timeout().is_some()
-            {
+            let begins = matches!(options.mode, Required | RequiresNew | Nested);
+            let is_attended = || observer::is_watching() || default_timeout().is_some();
+            if !begins || with(Ambient::has_explanation) || is_attended() {
                 return None;
             }
             let header = Header::begin(options, is_async);
             with(|ambient| ambient.header.set(header));
         } else {
-            let joins = matches!(
-                options.mode,
-                Mode::Required | Mode::Supported | Mode::Mandatory
-            );
+            let joins = matches!(options.mode, Required | Supported | Mandatory);
             let is_sealed = || with(Ambient::is_shared) && with(Ambient::is_sealed);
-            if !joins || options.isolation.is_some() || is_async && !caller.is_async || is_sealed()
-            {
+            let needs_checks = options.isolation.is_some() || is_async && !caller.is_async;
+            if !joins || needs_checks || is_sealed() {
                 return None;
             }
         }
@@ -82,11 +71,8 @@ impl Quick {
         }
         if self.is_root {
             let Header { depth, parked, .. } = with(|ambient| ambient.header.get());
-            if with(Ambient::is_shared)
-                || depth != 0
-                || parked[0] != 0
-                || with(Ambient::has_explanation)
-            {
+            let is_in_use = with(Ambient::is_shared) || depth != 0 || parked[0] != 0;
+            if is_in_use || with(Ambient::has_explanation) {
                 return false;
             }
             with(|ambient| ambient.header.set(Header::NONE));
@@ -126,9 +112,7 @@ fn commit_in_place() -> Option<Verdict> {
         let result = block_on(end_root(&shared, true));
         ambient.doom_for_open_guards();
         ambient.explanation.take();
-        Some(result.map_or_else(
-            |error| Verdict::rolled_back(&shared, Some(error)),
-            |()| Verdict::STANDS,
-        ))
+        let failed = |error| Verdict::rolled_back(&shared, Some(error));
+        Some(result.map_or_else(failed, |()| Verdict::STANDS))
     })
 }

@@ -2,7 +2,7 @@
 
 use super::ambient;
 use super::context::{ManualVote, Role};
-use crate::support::{Error, ErrorKind, report};
+use crate::support::{Error, errors, report};
 
 /// How a body ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -109,11 +109,7 @@ pub fn set_abort() {
     let caller = std::panic::Location::caller();
     ambient::with(|ambient| {
         if !ambient.in_transaction() {
-            let message = format!(
-                "`set_abort` at {caller} rolled nothing back, because there is no transaction; \
-                 call it from a `#[transactional]` function"
-            );
-            return report(&Error::new(ErrorKind::NoTransaction, message));
+            return report(&errors::nothing_to_abort(caller));
         }
         ambient.update_frame(|frame| frame.vote = ManualVote::Abort);
         let frame = ambient.frame.get();

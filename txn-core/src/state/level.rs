@@ -1,6 +1,8 @@
 //! The parts of a transaction that can fail alone: its root and each open `nested` scope.
 
-use crate::support::{Error, ErrorKind, Site};
+use smallvec::SmallVec;
+
+use crate::support::{Error, Site, errors};
 
 /// Grows with each `nested` scope, so an open level is an ancestor of every later one.
 pub(crate) type LevelId = u32;
@@ -25,62 +27,43 @@ pub(crate) struct Level {
 
 /// A stack. Only code in the innermost level may use a participant, so a rollback undoes exactly
 /// that level's work.
+#[derive(Default)]
 pub(crate) struct Levels {
-    pub root: Level,
-    /// The open `nested` scopes, outermost first.
-    pub nested: Vec<Level>,
+    /// The root, and then the open `nested` scopes.
+    pub open: SmallVec<[Level; 1]>,
     pub last_id: LevelId,
 }
 
 impl Levels {
     /// Takes over a header's counts. Its levels were numbered by depth, and hold nothing yet.
     #[inline]
-    pub fn new(depth: LevelId, parked: &[u8]) -> Levels {
+    pub fn new(last_id: LevelId, parked: &[u8]) -> Levels {
         let level = |id: LevelId| Level {
             id,
             parked: parked.get(id as usize).map_or(0, |&count| count.into()),
             ..Level::default()
         };
-        Levels {
-            root: level(ROOT),
-            nested: match depth {
-                0 => Vec::new(),
-                _ => (1..=depth).map(level).collect(),
-            },
-            last_id: depth,
-        }
+        let mut open = SmallVec::from_buf([level(ROOT)]);
+        (1..=last_id).for_each(|id| open.push(level(id)));
+        Levels { open, last_id }
     }
 
     pub fn top(&self) -> &Level {
-        self.nested.last().unwrap_or(&self.root)
-    }
-
-    pub fn top_mut(&mut self) -> &mut Level {
-        self.nested.last_mut().unwrap_or(&mut self.root)
-    }
-
-    fn position(&self, id: LevelId) -> Option<usize> {
-        self.nested.binary_search_by_key(&id, |level| level.id).ok()
+        &self.open[self.open.len() - 1]
     }
 
     pub fn get(&self, id: LevelId) -> Option<&Level> {
-        match id {
-            ROOT => Some(&self.root),
-            _ => self.nested.get(self.position(id)?),
-        }
+        Some(&self.open[self.open.binary_search_by_key(&id, |it| it.id).ok()?])
     }
 
     pub fn get_mut(&mut self, id: LevelId) -> Option<&mut Level> {
-        match id {
-            ROOT => Some(&mut self.root),
-            _ => self.position(id).and_then(|at| self.nested.get_mut(at)),
-        }
+        let place = self.open.binary_search_by_key(&id, |it| it.id);
+        self.open.get_mut(place.ok()?)
     }
 
     /// Dooms a level and those inside it. An earlier cause stands.
     pub fn doom(&mut self, id: LevelId, cause: &Error) {
-        let levels = std::iter::once(&mut self.root).chain(&mut self.nested);
-        for level in levels.rev().take_while(|level| level.id >= id) {
+        for level in self.open.iter_mut().rev().take_while(|it| it.id >= id) {
             level.doom.get_or_insert_with(|| cause.clone());
         }
     }
@@ -88,17 +71,14 @@ impl Levels {
     pub fn check_innermost(&self, id: LevelId) -> Result<(), Error> {
         match self.get(id) {
             _ if self.top().id == id => Ok(()),
-            Some(_) => Err(beside_nested()),
-            None => Err(nested_ended()),
+            Some(_) => Err(errors::beside_nested()),
+            None => Err(errors::nested_ended()),
         }
     }
 
     /// Why `id` cannot commit, if it cannot.
     pub fn doom_of(&self, id: LevelId) -> Option<Error> {
-        match self.get(id) {
-            Some(level) => level.doom.clone(),
-            None => Some(nested_ended()),
-        }
+        (self.get(id)).map_or_else(|| Some(errors::nested_ended()), |it| it.doom.clone())
     }
 
     /// Checks that the level of the scope at `site` is neither doomed nor still in use.
@@ -118,22 +98,4 @@ impl Levels {
         };
         Err(Error::doomed(site, deed, None))
     }
-}
-
-#[cold]
-fn beside_nested() -> Error {
-    Error::new(
-        ErrorKind::Misuse,
-        "this work runs beside an open `nested` scope of the same transaction, whose rollback \
-         would undo it; run the two one after the other",
-    )
-}
-
-#[cold]
-fn nested_ended() -> Error {
-    Error::new(
-        ErrorKind::Ended,
-        "the `nested` scope that this work belongs to has ended; finish the work before that \
-         scope returns",
-    )
 }

@@ -5,13 +5,12 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::gate::GateGuard;
 use super::level::{LevelId, ROOT};
 use super::shared::{Enlisted, Shared, State};
 use crate::participant::member::Member;
 use crate::participant::{Key, Resource};
 use crate::roster::plan::{DurableMember, Plan, uncoordinated};
-use crate::support::{Error, ErrorKind};
+use crate::support::{Error, errors};
 
 /// Where a member that changes is found again.
 #[derive(Clone, Copy)]
@@ -30,12 +29,7 @@ impl Shared {
         Ok(())
     }
 
-    /// To be held from [`find`](Self::find) until the member has changed.
-    pub fn start_change(&self) -> Option<GateGuard<'_>> {
-        self.gate.hold()
-    }
-
-    /// Finds a member and readies it for a change at `level`.
+    /// Finds a member and readies it for a change at `level`. Hold the gate until it has changed.
     pub fn find(
         &self,
         lookup: Lookup<'_>,
@@ -120,15 +114,8 @@ impl Shared {
 
     #[inline]
     pub fn check_can_await(&self, is_async: bool, what: &str) -> Result<(), Error> {
-        if !is_async || self.header.is_async {
-            return Ok(());
-        }
-        let message = format!(
-            "{what} cannot join the transaction of {}, which is sync and cannot await a commit; \
-             begin the transaction in an `async fn` or with `Scope::run_async`",
-            self.header.root
-        );
-        Err(Error::new(ErrorKind::Misuse, message))
+        let can_await = !is_async || self.header.is_async;
+        (can_await.then_some(())).ok_or_else(|| errors::sync_root(what, self.header.root))
     }
 }
 
@@ -151,9 +138,7 @@ impl State {
     fn index_of(&self, lookup: Lookup<'_>) -> Option<usize> {
         match lookup {
             Lookup::Keyed(key) => self.keyed.as_ref()?.get(&key).copied(),
-            Lookup::Resource(it) => {
-                Some(self.durable.iter().find(|own| own.resource == *it)?.index)
-            }
+            Lookup::Resource(it) => Some(self.durable.iter().find(|by| by.resource == *it)?.index),
         }
     }
 

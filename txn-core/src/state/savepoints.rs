@@ -4,7 +4,7 @@ use super::hook::Hook;
 use super::level::{Level, LevelId, ROOT};
 use super::shared::{Enlisted, Shared, State};
 use crate::participant::member::Member;
-use crate::support::{Error, ErrorKind, Site};
+use crate::support::{Error, ErrorKind, Site, errors};
 
 /// What a rolled-back level leaves to be told.
 #[derive(Default)]
@@ -29,7 +29,7 @@ impl Shared {
             return Err(doom);
         }
         self.admit(&state, parent)?;
-        let id = state.levels.last_id.checked_add(1).ok_or_else(too_many)?;
+        let id = (state.levels.last_id.checked_add(1)).ok_or_else(errors::too_many_nested)?;
         let level = Level {
             id,
             first_member: state.members.len(),
@@ -38,7 +38,7 @@ impl Shared {
         };
         self.flags.nested.set(true);
         state.levels.last_id = id;
-        state.levels.nested.push(level);
+        state.levels.open.push(level);
         drop(state);
         // Nothing has run at this level, so an undo has nothing to tell anyone.
         (self.save_durable()).inspect_err(|_| drop(self.undo_level(id)))?;
@@ -80,7 +80,7 @@ impl Shared {
             return Ok(false);
         }
         self.admit(&state, id)?;
-        let saved = state.levels.nested.pop().map(|level| level.saved);
+        let saved = state.levels.open.pop().map(|level| level.saved);
         let parent = state.levels.top().id;
         let mut released = Vec::new();
         for index in saved.into_iter().flatten() {
@@ -111,7 +111,7 @@ impl Shared {
             // Levels above this one belong to futures that outlived it, and go with it.
             while state.levels.get(id).is_some()
                 && !self.is_sealed()
-                && let Some(level) = state.levels.nested.pop()
+                && let Some(level) = state.levels.open.pop()
             {
                 state.take_work_of(&level, &mut undone, &mut restored);
             }
@@ -133,9 +133,8 @@ impl Shared {
 
 impl State {
     fn note_savepoint(&mut self, index: usize) {
-        let level = self.levels.top_mut();
-        level.saved.push(index);
-        let id = level.id;
+        let id = self.levels.top().id;
+        (self.levels.get_mut(id).into_iter()).for_each(|it| it.saved.push(index));
         if let Some(enlisted) = self.enlisted(index) {
             enlisted.savepoints.push(id);
         }
@@ -162,10 +161,4 @@ impl State {
         let own = |place: &mut Option<Hook>| place.take_if(|hook| hook.level >= level.id);
         undone.hooks.extend(hooks.filter_map(own));
     }
-}
-
-#[cold]
-fn too_many() -> Error {
-    let message = "a transaction can open about four billion `nested` scopes; split the work";
-    Error::new(ErrorKind::Unsupported, message)
 }

@@ -21,10 +21,11 @@ use super::level::{LevelId, Levels, ROOT};
 use crate::participant::member::Member;
 use crate::participant::{Key, Resource};
 use crate::roster::plan::{DurableMember, Plan};
-use crate::support::{Error, ErrorKind, Site, TransactionId, lock};
+use crate::support::{Error, Site, TransactionId, errors, lock};
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
 pub(crate) enum Phase {
+    #[default]
     Active,
     /// Takes no more work, but can still be doomed.
     Preparing,
@@ -39,7 +40,7 @@ pub(crate) struct Shared {
     pub header: Header,
     pub flags: Flags,
     /// Held while a participant changes, so that no savepoint or prepare cuts the change in two.
-    pub(super) gate: Gate,
+    pub gate: Gate,
     /// Held from a timeout's expiry until the durable members have been interrupted.
     pub(super) interrupting: Gate,
     /// The first durable member, which every statement looks for, outside the lock.
@@ -91,6 +92,7 @@ pub(crate) struct Observation {
     pub span: Mutex<Option<tracing::Span>>,
 }
 
+#[derive(Default)]
 pub(crate) struct State {
     pub phase: Phase,
     pub levels: Levels,
@@ -183,21 +185,8 @@ impl Shared {
             observation: OnceLock::new(),
             on_doom,
             state: Mutex::new(State {
-                phase: Phase::Active,
                 levels: Levels::new(header.depth.into(), &header.parked),
-                members: SmallVec::new(),
-                keyed: None,
-                durable: SmallVec::new(),
-                changed: SmallVec::new(),
-                promotion: None,
-                hooks: Vec::new(),
-                deadlines: Vec::new(),
-                halted: None,
-                breach: None,
-                is_trying_holders: false,
-                saw_conflict: false,
-                news: None,
-                waiters: Vec::new(),
+                ..State::default()
             }),
         }
     }
@@ -274,9 +263,7 @@ impl Shared {
         mut work: F,
     ) -> impl Future<Output = Result<F::Output, Error>> {
         poll_fn(move |cx| match Pin::new(&mut work).poll(cx) {
-            Poll::Pending => {
-                (self.poll_until(cx.waker(), |state| state.levels.doom_of(level))).map(Err)
-            }
+            Poll::Pending => (self.poll_until(cx.waker(), |it| it.levels.doom_of(level))).map(Err),
             Poll::Ready(output) => Poll::Ready(Ok(output)),
         })
     }
@@ -284,14 +271,7 @@ impl Shared {
     /// The error for work that arrives after the end.
     #[cold]
     pub fn ended(&self, state: &State) -> Error {
-        state.halted.clone().unwrap_or_else(|| {
-            let message = format!(
-                "the transaction begun by {} has ended or is committing; finish the work before \
-                 that scope returns, or give it a `Dependency::BlockCommit` handle",
-                self.header.root
-            );
-            Error::new(ErrorKind::Ended, message)
-        })
+        (state.halted.clone()).unwrap_or_else(|| errors::ended(self.header.root))
     }
 
     /// Whether [`admit`](Self::admit) is sure to pass, and no savepoint is needed. Takes no lock.

@@ -8,7 +8,7 @@ use super::Transaction;
 use super::level::{LevelId, ROOT};
 use super::shared::{Deadline, Phase, Shared, State};
 use crate::participant::Interrupt;
-use crate::support::{Alarm, Error, ErrorKind, deadline_after, id};
+use crate::support::{Alarm, Error, deadline_after, errors, id};
 
 /// Keeps a scope's limit in force until it is dropped.
 pub(crate) struct Timeout {
@@ -34,15 +34,11 @@ impl Timeout {
         });
         drop(state);
         let watched = Arc::downgrade(&shared);
-        let alarm = Alarm::at(at, move || {
-            if let Some(shared) = watched.upgrade() {
-                shared.enforce_timeouts();
-            }
-        });
+        let ring = move || drop(watched.upgrade().inspect(|it| it.enforce_timeouts()));
         Box::new(Timeout {
             shared,
             key,
-            _alarm: alarm,
+            _alarm: Alarm::at(at, ring),
         })
     }
 
@@ -78,6 +74,7 @@ impl Drop for Timeout {
 
 impl Shared {
     /// When the earliest timeout of its running scopes expires.
+    #[inline]
     pub fn deadline(&self) -> Option<Instant> {
         let state = self.flags.timed.get().then(|| self.state())?;
         state.deadlines_in_force().map(|it| it.at).min()
@@ -134,11 +131,7 @@ impl State {
             if own.at > now || own.expiry.is_some() || self.levels.get(level).is_none() {
                 continue;
             }
-            let message = format!(
-                "{site} ran past its timeout of {limit:?} and was rolled back; do less in one \
-                 transaction, or raise `timeout`, which also overrides `set_default_timeout`"
-            );
-            let error = Error::new(ErrorKind::TimedOut, message);
+            let error = errors::timed_out(site, limit);
             own.expiry = Some(error.clone());
             let doom = Error::doomed(site, "timed out", Some(error.clone().into()));
             self.doom(level, &doom);

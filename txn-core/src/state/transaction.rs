@@ -26,24 +26,7 @@ pub enum Status {
     InDoubt,
 }
 
-impl Status {
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Status::Active => "active",
-            Status::Doomed => "doomed",
-            Status::Committing => "committing",
-            Status::Committed => "committed",
-            Status::RolledBack => "rolled_back",
-            Status::InDoubt => "in_doubt",
-        }
-    }
-}
-
-impl fmt::Display for Status {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
-    }
-}
+crate::support::display_as_name!(Status);
 
 /// A handle to a transaction, for looking at it and enlisting in it. Only its root can commit it.
 ///
@@ -75,7 +58,7 @@ impl Transaction {
         let state = self.shared.state();
         let levels = &state.levels;
         match state.phase {
-            Phase::Active => match levels.get(self.level).unwrap_or(&levels.root).doom {
+            Phase::Active => match levels.get(self.level).unwrap_or(&levels.open[0]).doom {
                 Some(_) => Status::Doomed,
                 None => Status::Active,
             },
@@ -112,6 +95,7 @@ impl Transaction {
     }
 
     /// When the earliest `timeout` of its running scopes expires.
+    #[inline]
     pub fn deadline(&self) -> Option<Instant> {
         self.shared.deadline()
     }
@@ -137,12 +121,17 @@ impl Transaction {
         self.doom(self.level, cause.into());
     }
 
-    pub(crate) fn at_root(shared: &Arc<Shared>) -> Transaction {
+    #[inline]
+    pub(crate) fn new(shared: Arc<Shared>, level: LevelId, site: Site) -> Transaction {
         Transaction {
-            shared: Arc::clone(shared),
-            level: ROOT,
-            site: shared.header.root,
+            shared,
+            level,
+            site,
         }
+    }
+
+    pub(crate) fn at_root(shared: &Arc<Shared>) -> Transaction {
+        Transaction::new(Arc::clone(shared), ROOT, shared.header.root)
     }
 
     fn doom(&self, level: LevelId, cause: BoxError) {

@@ -92,12 +92,8 @@ impl Error {
     /// Like [`new`](Self::new), with `cause` as the source and its text after the message.
     pub fn with_cause(kind: ErrorKind, message: &str, cause: impl Into<BoxError>) -> Error {
         let cause = cause.into();
-        Error::build(
-            kind,
-            format!("{message}: {}", text_of(&cause)),
-            Some(cause),
-            None,
-        )
+        let message = format!("{message}: {}", text_of(&cause));
+        Error::build(kind, message, Some(cause), None)
     }
 
     /// The error that a doomed scope ends with. `deed` continues a sentence about `site`.
@@ -144,24 +140,15 @@ impl Error {
 
     /// `message` has the text of `cause` already.
     #[cold]
-    fn build(
-        kind: ErrorKind,
-        message: String,
-        cause: Option<BoxError>,
-        doomed_by: Option<Site>,
-    ) -> Error {
+    fn build(kind: ErrorKind, message: String, cause: Option<BoxError>, by: Option<Site>) -> Error {
         let inner = cause.as_deref().and_then(|cause| Error::find(cause));
-        let retryable = match kind {
-            ErrorKind::Conflict => true,
-            ErrorKind::InDoubt => false,
-            _ => inner.is_some_and(Error::is_retryable),
-        };
+        let inherits = kind != ErrorKind::InDoubt && inner.is_some_and(Error::is_retryable);
         Error(Arc::new(Details {
             kind,
             message,
+            retryable: kind == ErrorKind::Conflict || inherits,
             source: cause.filter(|it| !is_only_text(&**it)).map(Arc::from),
-            doomed_by,
-            retryable,
+            doomed_by: by,
             awaits_cause: false,
             brief: OnceLock::new(),
         }))

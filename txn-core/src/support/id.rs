@@ -9,7 +9,7 @@ use std::time::SystemTime;
 
 use once_cell::sync::Lazy;
 
-use super::{Error, ErrorKind};
+use super::{Error, errors};
 
 /// Identifies a transaction among those of all processes. Displays as 26 letters and digits, and
 /// parses from them.
@@ -36,14 +36,8 @@ impl FromStr for TransactionId {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<TransactionId, Error> {
-        parse_base32(text)
-            .filter(|_| text.len() == 26)
-            .map(TransactionId)
-            .ok_or_else(|| {
-                let message =
-                    format!("{text:?} is not a transaction id, which has 26 of `0-9` and `a-v`");
-                Error::new(ErrorKind::Misuse, message)
-            })
+        let id = u128::from_str_radix(text, 32).ok().map(TransactionId);
+        (id.filter(|it| it.to_string() == text)).ok_or_else(|| errors::not_an_id(text))
     }
 }
 
@@ -53,24 +47,11 @@ impl fmt::Display for TransactionId {
     }
 }
 
-impl fmt::Debug for TransactionId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
-    }
-}
+crate::__debug!(TransactionId as Display);
 
 pub(crate) fn base32(value: u128, width: u32) -> String {
-    (0..width)
-        .rev()
-        .map(|place| char::from(DIGITS[(value >> (5 * place)) as usize % 32]))
-        .collect()
-}
-
-pub(crate) fn parse_base32(text: &str) -> Option<u128> {
-    text.bytes().try_fold(0_u128, |value, byte| {
-        let digit = DIGITS.iter().position(|&digit| digit == byte)?;
-        value.checked_mul(32)?.checked_add(digit as u128)
-    })
+    let digit = |place: u32| char::from(DIGITS[(value >> (5 * place)) as usize % 32]);
+    (0..width).rev().map(digit).collect()
 }
 
 /// A number that no other transaction of this process has, never zero.

@@ -1,6 +1,5 @@
 //! The modes and options of a scope.
 
-use std::fmt;
 use std::num::NonZeroU32;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use std::time::Duration;
@@ -133,33 +132,7 @@ impl Isolation {
     }
 }
 
-impl fmt::Display for Isolation {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Isolation::Unspecified => "unspecified",
-            Isolation::ReadUncommitted => "read_uncommitted",
-            Isolation::ReadCommitted => "read_committed",
-            Isolation::RepeatableRead => "repeatable_read",
-            Isolation::Snapshot => "snapshot",
-            Isolation::Serializable => "serializable",
-        })
-    }
-}
-
-impl fmt::Display for Mode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Mode::Required => "required",
-            Mode::RequiresNew => "requires_new",
-            Mode::Suppress => "suppress",
-            Mode::Supported => "supported",
-            Mode::Mandatory => "mandatory",
-            Mode::Never => "never",
-            Mode::Nested => "nested",
-            Mode::Disabled => "disabled",
-        })
-    }
-}
+super::display_as_name!(Isolation, Mode);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Options {

@@ -1,8 +1,9 @@
 //! Keeping the panics of hooks, participants and observers from stopping the protocol.
 
 use std::any::Any;
+use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
 use super::executor::{BoxFuture, poll_and_clear};
@@ -35,6 +36,12 @@ pub(crate) fn discard<T>(values: impl IntoIterator<Item = T>) {
     for value in values {
         report_failure(contain(|| drop(value)), what);
     }
+}
+
+/// Polls `future`, and gives its panic in place of its result.
+pub(crate) async fn catching<F: Future>(future: F) -> Result<F::Output, Panic> {
+    let mut future = pin!(future);
+    poll_fn(|cx| catch_unwind(AssertUnwindSafe(|| future.as_mut().poll(cx)))?.map(Ok)).await
 }
 
 /// [`contain`] for a call that gives a future, for that future, and for its destructor.

@@ -86,9 +86,8 @@ fn ring_alarms() {
             None => (schedule.next_look.filter(|&look| look > now)).unwrap_or(now + IDLE),
         };
         schedule.next_look = Some(look);
-        schedule = (EARLIER_ALARM.wait_timeout(schedule, look - now))
-            .unwrap_or_else(PoisonError::into_inner)
-            .0;
+        let waited = EARLIER_ALARM.wait_timeout(schedule, look - now);
+        schedule = waited.unwrap_or_else(PoisonError::into_inner).0;
     }
 }
 

@@ -143,10 +143,7 @@ fn record(options: &Options) {
     });
     drop(scopes);
     if let Some(transaction) = Transaction::current() {
-        let witness = || Witness {
-            recorder: Arc::clone(&recorder),
-            index,
-        };
+        let witness = || Witness(Arc::clone(&recorder), index);
         witness().note(Outcome::Open);
         match transaction.enlist(witness()) {
             Ok(()) => {}
@@ -157,14 +154,12 @@ fn record(options: &Options) {
     }
 }
 
-struct Witness {
-    recorder: Arc<Recorder>,
-    index: usize,
-}
+/// Notes the outcome of the scope at this place in the record.
+struct Witness(Arc<Recorder>, usize);
 
 impl Witness {
     fn note(&self, outcome: Outcome) {
-        if let Some(scope) = lock(&self.recorder.scopes).get_mut(self.index) {
+        if let Some(scope) = lock(&self.0.scopes).get_mut(self.1) {
             scope.outcome = outcome;
         }
     }
@@ -172,9 +167,7 @@ impl Witness {
 
 impl Volatile for Witness {
     fn prepare(&self) -> Result<Vote, BoxError> {
-        lock(&self.recorder.next_failure)
-            .take()
-            .map_or(Ok(Vote::Prepared), Err)
+        (lock(&self.0.next_failure).take()).map_or(Ok(Vote::Prepared), Err)
     }
 
     fn commit(&self) {

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use crate::participant::BoxFuture;
 use crate::scope::locals;
-use crate::support::{Error, ErrorKind, block_on, lock};
+use crate::support::{Error, block_on, catching, errors, lock};
 
 type Kept = HashMap<(TypeId, String), Arc<dyn Any + Send + Sync>>;
 type LastCheck = Box<dyn FnOnce(bool) -> BoxFuture<'static, ()> + Send>;
@@ -25,6 +25,7 @@ type LastCheck = Box<dyn FnOnce(bool) -> BoxFuture<'static, ()> + Send>;
 #[derive(Clone)]
 pub struct Sandbox(Arc<Mutex<State>>);
 
+#[derive(Default)]
 struct State {
     /// `None` once the test is over.
     kept: Option<Kept>,
@@ -60,28 +61,16 @@ impl Sandbox {
         make: impl FnOnce() -> T,
     ) -> Result<Arc<T>, Error> {
         let mut state = lock(&self.0);
-        let kept = state.kept.as_mut().and_then(|kept| {
-            let slot = kept.entry((TypeId::of::<T>(), key.to_owned()));
-            Arc::clone(slot.or_insert_with(|| Arc::new(make())))
-                .downcast()
-                .ok()
-        });
-        kept.ok_or_else(|| {
-            let message =
-                "the test that this work belongs to is over; wait for the work in the test";
-            Error::new(ErrorKind::Ended, message)
-        })
+        let kept = state.kept.as_mut().ok_or_else(errors::test_is_over)?;
+        let slot = kept.entry((TypeId::of::<T>(), key.to_owned()));
+        let value = Arc::clone(slot.or_insert_with(|| Arc::new(make())));
+        value.downcast().map_err(|_| errors::test_is_over())
     }
 
     /// Fails the test, whatever it does with the returned error, because the sandbox cannot behave
     /// as production would. `reason` says what the test did.
     pub fn fail(&self, reason: &str) -> Error {
-        let message = format!(
-            "the test sandbox cannot give the production result: {reason}. Use a throwaway database \
-             for this test in place of `#[txn_core::test]`: `#[sqlx::test]`, or a database or file \
-             that the test creates (see \"A throwaway database per test\" in docs/testing.md)"
-        );
-        let error = Error::new(ErrorKind::Unsupported, message);
+        let error = errors::unlike_production(reason);
         lock(&self.0).failure.get_or_insert_with(|| error.clone());
         error
     }
@@ -114,22 +103,16 @@ impl PartialEq for Sandbox {
     }
 }
 
-impl std::fmt::Debug for Sandbox {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Sandbox").finish_non_exhaustive()
-    }
-}
+crate::__debug!(Sandbox);
 
 /// Ends the sandbox, however the test ends.
 struct Test(Sandbox);
 
 impl Test {
     fn start() -> Test {
-        Test(Sandbox(Arc::new(Mutex::new(State {
-            kept: Some(Kept::new()),
-            failure: None,
-            last_checks: Vec::new(),
-        }))))
+        let test = Test(Sandbox(Arc::default()));
+        lock(&test.0.0).kept = Some(Kept::new());
+        test
     }
 
     /// The sandbox's failure comes first, since the test's own panic probably follows from it.
@@ -167,15 +150,7 @@ pub fn sandbox<R>(body: impl FnOnce() -> R) -> R {
 /// [`sandbox`] for a future. Tasks that it spawns need [`Sandbox::enter_async`].
 pub async fn sandbox_async<F: Future>(body: F) -> F::Output {
     let test = Test::start();
-    let mut body = Box::pin(test.0.enter_async(body));
-    let result = std::future::poll_fn(|cx| {
-        match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| body.as_mut().poll(cx))) {
-            Ok(poll) => poll.map(Ok),
-            Err(panic) => std::task::Poll::Ready(Err(panic)),
-        }
-    });
-    let result = result.await;
-    drop(body);
+    let result = catching(Box::pin(test.0.enter_async(body))).await;
     test.0.run_last_checks(true).await;
     test.end(result)
 }

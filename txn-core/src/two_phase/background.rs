@@ -33,7 +33,7 @@ pub(super) fn start(registry: Arc<Registry>) -> Result<(), Error> {
 /// Even with no interval of its own, it goes on until every resource has joined.
 fn interval_of(registry: &Registry) -> Option<Duration> {
     let is_incomplete = registry.managers.iter().any(|it| !it.is_set_up());
-    (registry.schedule.interval).or(is_incomplete.then_some(USUAL_INTERVAL))
+    (registry.recovery_interval).or(is_incomplete.then_some(USUAL_INTERVAL))
 }
 
 /// Reports each problem when it first appears, not at every pass. Gives the present ones.

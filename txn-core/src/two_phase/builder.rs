@@ -8,7 +8,7 @@ use super::{Recoverable, Task};
 use crate::participant::branch_id::{MAX_COORDINATOR_NAME, MAX_RESOURCE_NAME, is_name};
 use crate::roster::registry::{Manager, Registry};
 use crate::roster::schedule::{Schedule, USUAL_INTERVAL};
-use crate::support::{Error, ErrorKind};
+use crate::support::{Error, errors};
 
 /// Names a [`Coordinator`]'s resources.
 #[must_use = "call `start`"]
@@ -40,8 +40,8 @@ impl CoordinatorBuilder {
         name: impl Into<String>,
         handle: &(impl Recoverable + ?Sized),
     ) -> Self {
-        self.managers
-            .push(Manager::new(name.into(), handle.registration()));
+        let manager = Manager::new(name.into(), handle.registration());
+        self.managers.push(manager);
         self
     }
 
@@ -78,7 +78,8 @@ impl CoordinatorBuilder {
                 name: self.name,
                 managers: self.managers,
                 lock_wait_limit: self.lock_wait_limit,
-                schedule: Schedule::new(self.recovery_interval),
+                recovery_interval: self.recovery_interval,
+                schedule: Schedule::default(),
             }))
         })
     }
@@ -90,53 +91,24 @@ impl CoordinatorBuilder {
             let clashes =
                 |other: &&Manager| other.name == manager.name || other.resource == manager.resource;
             if let Some(other) = self.managers[..index].iter().find(clashes) {
-                return Err(misuse(format!(
-                    "`{}` ({}) and `{}` ({}) have the same name or are the same resource; register \
-                     each resource once, under a name of its own",
-                    other.name, other.resource, manager.name, manager.resource
-                )));
+                return Err(errors::registered_twice(other, manager));
             }
         }
         Ok(())
     }
 
     fn check_abilities(&self) -> Result<(), Error> {
-        let is_useless = |it: &&Manager| !it.can_prepare() && !it.can_hold();
-        if let Some(manager) = self.managers.iter().find(is_useless) {
-            return Err(misuse(format!(
-                "`{}` can neither prepare nor hold decisions; give its `Registration` a store",
-                manager.name
-            )));
+        match (self.managers.iter()).find(|it| !it.can_prepare() && !it.can_hold()) {
+            Some(useless) => Err(errors::no_store(&useless.name)),
+            None if self.managers.iter().any(Manager::can_hold) => Ok(()),
+            None => Err(errors::nowhere_to_decide(&self.name)),
         }
-        if self.managers.iter().any(Manager::can_hold) {
-            return Ok(());
-        }
-        Err(misuse(format!(
-            "coordinator `{}` has no database to hold its decisions; register one with `resource` \
-             (an SQLite file will do)",
-            self.name
-        )))
     }
 }
 
 fn check_name(what: &str, name: &str, limit: usize) -> Result<(), Error> {
-    if is_name(name) && name.len() <= limit {
-        return Ok(());
-    }
-    Err(misuse(format!(
-        "the {what} name {name:?} does not fit a branch id; use 1 to {limit} ASCII letters, digits, \
-         `_` and `-`"
-    )))
+    let fits = is_name(name) && name.len() <= limit;
+    (fits.then_some(())).ok_or_else(|| errors::bad_name(what, name, limit))
 }
 
-fn misuse(message: String) -> Error {
-    Error::new(ErrorKind::Misuse, message)
-}
-
-impl std::fmt::Debug for CoordinatorBuilder {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("CoordinatorBuilder")
-            .field("name", &self.name)
-            .finish_non_exhaustive()
-    }
-}
+crate::__debug!(CoordinatorBuilder { name });

@@ -17,7 +17,7 @@ use super::{BranchId, Task};
 use crate::participant::Resource;
 use crate::roster::registry::{Manager, Registry};
 use crate::state::Transaction;
-use crate::support::{Error, ErrorKind, lock, sleep};
+use crate::support::{Error, ErrorKind, errors, lock, sleep};
 
 const LIMIT: Duration = Duration::from_secs(3);
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
@@ -83,12 +83,13 @@ struct Wait {
 
 impl Wait {
     fn start(registry: &Arc<Registry>, at: usize) -> Wait {
-        let (own, reason) = (Arc::clone(registry), Arc::new(Mutex::new(silence())));
+        let own = Arc::clone(registry);
+        let reason = Arc::new(Mutex::new(errors::silence()));
         Wait {
             registry: Arc::clone(registry),
             at,
             reason: Arc::downgrade(&reason),
-            task: Task::spawn(move || await_branches(&own, &own.managers[at], &reason)),
+            task: Task::spawn(move || await_branches(&own, at, &reason)),
         }
     }
 
@@ -97,7 +98,7 @@ impl Wait {
         if overdue.strong_count() == 0 {
             overdue.clone_from(&self.reason);
         }
-        (self.reason.upgrade()).map_or_else(silence, |it| lock(&it).clone())
+        (self.reason.upgrade()).map_or_else(errors::silence, |it| lock(&it).clone())
     }
 }
 
@@ -105,16 +106,8 @@ fn overdue(manager: &Manager) -> Option<Arc<Mutex<Error>>> {
     lock(&manager.overdue).upgrade()
 }
 
-fn silence() -> Error {
-    Error::new(ErrorKind::Resource, "it did not answer in time")
-}
-
-fn await_branches(
-    registry: &Registry,
-    manager: &Manager,
-    reason: &Arc<Mutex<Error>>,
-) -> Result<(), Error> {
-    let (mut awaited, mut pause) = (None, FIRST_PAUSE);
+fn await_branches(registry: &Registry, at: usize, reason: &Arc<Mutex<Error>>) -> Result<(), Error> {
+    let (manager, mut awaited, mut pause) = (&registry.managers[at], None, FIRST_PAUSE);
     loop {
         let turn = lock(&manager.listing);
         let is_needless = overdue(manager).is_some_and(|it| !Arc::ptr_eq(&it, reason));
@@ -144,10 +137,7 @@ fn narrow(
     if let Some(awaited) = awaited {
         awaited.retain(|id| listed.contains(id) && may_have_committed(registry, id));
     }
-    awaited.get_or_insert(listed).first().map_or(Ok(()), |id| {
-        let message = format!("branch {id} is still prepared; see `Coordinator::unresolved`");
-        Err(Error::new(ErrorKind::Resource, message))
-    })
+    (awaited.get_or_insert(listed).first()).map_or(Ok(()), |id| Err(errors::still_prepared(id)))
 }
 
 /// A decision outlasts its branches, so a transaction that has none had not committed anywhere.

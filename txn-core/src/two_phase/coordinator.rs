@@ -40,10 +40,11 @@ use crate::support::{Error, TransactionId};
 /// assert!(coordinator.unresolved().wait()?.unresolved.is_empty());
 /// # Ok::<(), Error>(())
 /// ```
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 #[must_use = "dropping the coordinator stops it; keep it with `let _coordinator =`, not `let _ =`"]
 pub struct Coordinator(Arc<Running>);
 
+#[derive(Debug)]
 struct Running(Arc<Registry>);
 
 impl Coordinator {
@@ -79,16 +80,5 @@ impl Drop for Running {
     fn drop(&mut self) {
         self.0.detach();
         self.0.schedule.stop();
-    }
-}
-
-impl std::fmt::Debug for Coordinator {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Registry { name, managers, .. } = &*self.0.0;
-        let resources: Vec<_> = managers.iter().map(|manager| &manager.name).collect();
-        f.debug_struct("Coordinator")
-            .field("name", name)
-            .field("resources", &resources)
-            .finish()
     }
 }

@@ -12,7 +12,7 @@ use crate::observer::{self, Event, RecoveryStep};
 use crate::participant::branch_id::{self, Listed};
 use crate::participant::decision::Branch;
 use crate::roster::registry::{Manager, Registry};
-use crate::support::{Error, ErrorKind, TransactionId};
+use crate::support::{Error, TransactionId, errors};
 
 /// Decisions are read and deleted this many at a time.
 const PAGE: usize = 500;
@@ -68,10 +68,8 @@ impl<'a> Pass<'a> {
             for text in self.list(manager).unwrap_or_default() {
                 match BranchId::read(&text, &self.registry.name) {
                     Listed::Ours(id) if id.resource() == manager.name => {
-                        found
-                            .entry(id.transaction())
-                            .or_default()
-                            .push((manager, id));
+                        let of_transaction = found.entry(id.transaction()).or_default();
+                        of_transaction.push((manager, id));
                     }
                     // One database can be registered under two names.
                     Listed::Ours(id) if self.registry.named(id.resource()).is_some() => {}
@@ -165,10 +163,8 @@ impl<'a> Pass<'a> {
                 }
             }
             let spent = self.spent(&decisions);
-            if self.acts
-                && !spent.is_empty()
-                && self.ask(holder, || delete(holder, &spent)).is_some()
-            {
+            let is_due = self.acts && !spent.is_empty();
+            if is_due && self.ask(holder, || delete(holder, &spent)).is_some() {
                 self.report.deleted += spent.len();
                 self.emit(RecoveryStep::DeletedDecisions, holder, None);
             }
@@ -210,8 +206,7 @@ impl<'a> Pass<'a> {
             }
         }
         let all = decisions.iter().map(Decision::transaction);
-        all.filter(|transaction| !needed.contains(transaction))
-            .collect()
+        all.filter(|it| !needed.contains(it)).collect()
     }
 
     /// The transactions that are still prepared on `manager`, or were rolled back there by hand.
@@ -221,10 +216,8 @@ impl<'a> Pass<'a> {
         branches: &[(&Decision, Option<u64>)],
     ) -> Option<HashMap<TransactionId, Standing>> {
         let prepared = ours_among(self.registry, manager, &self.list(manager)?);
-        let prepared = prepared
-            .iter()
-            .map(|id| (id.transaction(), Standing::Commit));
-        let mut unfinished: HashMap<_, _> = prepared.collect();
+        let committing = |id: &BranchId| (id.transaction(), Standing::Commit);
+        let mut unfinished: HashMap<_, _> = prepared.iter().map(committing).collect();
         let (transactions, receipts): (Vec<_>, Vec<_>) = (branches.iter())
             .filter(|(decision, _)| !unfinished.contains_key(&decision.transaction))
             .filter_map(|&(decision, receipt)| Some((decision.transaction, receipt?)))
@@ -304,10 +297,7 @@ impl<'a> Pass<'a> {
 
 /// Deletes one decision however its branches ended, under the same ordering as a pass.
 pub(super) fn forget(registry: &Registry, transaction: TransactionId) -> Result<(), Error> {
-    let refusal = |why: &str| {
-        let message = format!("cannot forget {transaction}: {why}");
-        Error::new(ErrorKind::Misuse, message)
-    };
+    let refusal = |why| errors::cannot_forget(&transaction, why);
     for holder in registry.managers.iter().filter(|it| it.can_hold()) {
         let stored = find_decision(registry, holder, transaction)?;
         let Some(decision) = stored.and_then(|it| it.read(&registry.name)) else {
@@ -357,14 +347,8 @@ fn list(manager: &Manager) -> Result<Vec<String>, Error> {
     manager.with_branches("list the branches of", |store| store.prepared())
 }
 
-fn read_page(
-    registry: &Registry,
-    holder: &Manager,
-    after: &str,
-) -> Result<Vec<StoredDecision>, Error> {
-    holder.with_decisions("read the decisions in", |store| {
-        store.list(&registry.name, after, PAGE)
-    })
+fn read_page(of: &Registry, holder: &Manager, after: &str) -> Result<Vec<StoredDecision>, Error> {
+    holder.with_decisions("read the decisions in", |it| it.list(&of.name, after, PAGE))
 }
 
 fn delete(holder: &Manager, transactions: &[TransactionId]) -> Result<(), Error> {

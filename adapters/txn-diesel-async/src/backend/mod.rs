@@ -10,11 +10,12 @@ mod postgres;
 mod postgres_binds;
 
 use diesel::backend::Backend;
-use diesel::result::Error;
-use diesel::row::{Field, Row};
 use diesel::{QueryResult, deserialize, sql_query};
 use futures_util::TryStreamExt;
+use txn_diesel::__private::texts_of;
 use txn_sql::opaque;
+
+pub(crate) use self::sealed::Query;
 
 /// A connection that [`Db`](crate::Db) supports: `AsyncPgConnection`, `AsyncMysqlConnection` or
 /// `AsyncMariadbConnection`, each with its cargo feature. It is sealed, and only for use as a bound.
@@ -29,7 +30,6 @@ impl<C: sealed::Particulars> DbConnection for C {}
 
 mod sealed {
     use diesel::QueryResult;
-    use diesel::connection::DebugQuery;
     use diesel::query_builder::QueryFragment;
     use diesel::result::DatabaseErrorInformation;
     use futures_util::stream::BoxStream;
@@ -38,6 +38,10 @@ mod sealed {
     use crate::link::{Handle, Link};
     use crate::pool::Poolable;
     use crate::query::OwnedQuery;
+
+    pub type Query<C> = OwnedQuery<<C as Particulars>::Binds>;
+    pub type Streamed<'a, C> =
+        QueryResult<BoxStream<'a, QueryResult<<C as Particulars>::OwnedRow>>>;
 
     pub trait Particulars: Poolable {
         const DIALECT: Dialect;
@@ -53,9 +57,6 @@ mod sealed {
 
         fn own(query: &dyn QueryFragment<Self::Backend>) -> QueryResult<OwnedQuery<Self::Binds>>;
 
-        /// Spares every caller the bounds that printing a query takes.
-        fn show(query: &dyn QueryFragment<Self::Backend>, to: &mut dyn FnMut(&dyn DebugQuery));
-
         fn run_script(
             handle: &mut Self::Handle,
             sql: &str,
@@ -63,13 +64,13 @@ mod sealed {
 
         fn count_rows(
             handle: &mut Self::Handle,
-            query: OwnedQuery<Self::Binds>,
+            query: Query<Self>,
         ) -> impl Future<Output = QueryResult<usize>> + Send;
 
         fn stream_rows(
             handle: &mut Self::Handle,
-            query: OwnedQuery<Self::Binds>,
-        ) -> impl Future<Output = QueryResult<BoxStream<'_, QueryResult<Self::OwnedRow>>>> + Send;
+            query: Query<Self>,
+        ) -> impl Future<Output = Streamed<'_, Self>> + Send;
 
         /// Reads whatever `sql` has sent after the rows that were streamed.
         fn finish_rows(
@@ -99,19 +100,11 @@ async fn read_texts<C: DbConnection>(
     handle: &mut C::Handle,
     sql: &str,
     text: fn(Value<'_, C>) -> deserialize::Result<String>,
-) -> QueryResult<Vec<txn_sql::Row>>
-where
-    diesel::query_builder::SqlQuery: diesel::query_builder::QueryFragment<C::Backend>,
-{
+) -> QueryResult<Vec<txn_sql::Row>> {
     let mut query = C::own(&sql_query(sql))?;
     query.may_be_cached = opaque::is_recurring(C::DIALECT, sql);
     let rows: Vec<_> = C::stream_rows(handle, query).await?.try_collect().await?;
-    let texts = |row: &C::OwnedRow| -> Result<_, _> {
-        let fields = (0..row.field_count()).filter_map(|at| row.get(at));
-        (fields.map(|field| field.value().map_or(Ok(String::new()), text))).collect()
-    };
-    let texts: Result<_, _> = rows.iter().map(texts).collect();
-    texts.map_err(Error::DeserializationError)
+    rows.iter().map(|row| texts_of(row, text)).collect()
 }
 
 /// The parts of [`sealed::Particulars`] that read the same for every database.
@@ -129,18 +122,20 @@ macro_rules! common_particulars {
             }
         }
     };
-    () => {
-        type OwnedRow = <Self as diesel_async::AsyncConnectionCore>::Row<'static, 'static>;
+    (through $raw:ident) => {
+        type OwnedRow = <Self as AsyncConnectionCore>::Row<'static, 'static>;
 
-        fn show(
-            query: &dyn QueryFragment<Self::Backend>,
-            to: &mut dyn FnMut(&dyn diesel::connection::DebugQuery),
-        ) {
-            to(&diesel::debug_query::<Self::Backend, _>(&query));
+        async fn count_rows(handle: &mut Self::Handle, query: Query<Self>) -> QueryResult<usize> {
+            handle.$raw().execute_returning_count(query).await
+        }
+
+        async fn stream_rows(handle: &mut Self::Handle, query: Query<Self>) -> Streamed<'_, Self> {
+            handle.$raw().load(query).await
         }
 
         fn size(row: &Self::OwnedRow) -> usize {
             use diesel::row::{Field, Row};
+
             let fields = (0..row.field_count()).filter_map(|at| row.get(at));
             (fields.map(|field| field.value().map_or(0, |it| it.as_bytes().len()))).sum()
         }

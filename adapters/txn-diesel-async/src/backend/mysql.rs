@@ -4,10 +4,9 @@ use diesel::query_builder::{CollectedQuery, QueryFragment};
 use diesel::result::DatabaseErrorInformation;
 use diesel::{QueryResult, deserialize};
 use diesel_async::{AsyncConnectionCore, SimpleAsyncConnection};
-use futures_util::stream::BoxStream;
 use txn_sql::{Dialect, Row, SqlError, opaque};
 
-use super::sealed::Particulars;
+use super::sealed::{Particulars, Query, Streamed};
 use super::{common_particulars, mysql_session, read_texts};
 use crate::link::Link;
 use crate::query::OwnedQuery;
@@ -22,7 +21,7 @@ macro_rules! particulars {
             type Handle = Box<Link<Self>>;
             type Binds = CollectedQuery<RawBytesBindCollector<$backend>>;
 
-            common_particulars!();
+            common_particulars!(through raw_mut);
 
             async fn attach(link: &mut Link<Self>) -> QueryResult<()> {
                 link.monitor = mysql_session::attach(link.raw_mut()).await?;
@@ -37,20 +36,6 @@ macro_rules! particulars {
 
             async fn run_script(handle: &mut Self::Handle, sql: &str) -> QueryResult<()> {
                 handle.raw_mut().batch_execute(sql).await
-            }
-
-            async fn count_rows(
-                handle: &mut Self::Handle,
-                query: OwnedQuery<Self::Binds>,
-            ) -> QueryResult<usize> {
-                handle.raw_mut().execute_returning_count(query).await
-            }
-
-            async fn stream_rows(
-                handle: &mut Self::Handle,
-                query: OwnedQuery<Self::Binds>,
-            ) -> QueryResult<BoxStream<'_, QueryResult<Self::OwnedRow>>> {
-                handle.raw_mut().load(query).await
             }
 
             /// The driver reads a procedure's first result, and leaves the others, with any error

@@ -2,15 +2,15 @@ use std::sync::Arc;
 
 use diesel::pg::{Pg, PgValue};
 use diesel::query_builder::QueryFragment;
-use diesel::result::{DatabaseErrorInformation, DatabaseErrorKind, Error};
+use diesel::result::DatabaseErrorKind::UnableToSendCommand;
+use diesel::result::{DatabaseErrorInformation, Error};
 use diesel::{QueryResult, deserialize};
 use diesel_async::{AsyncConnectionCore, AsyncPgConnection, SimpleAsyncConnection};
-use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, StreamExt};
 use txn_sql::{Dialect, Row, SqlError, opaque};
 
 use super::postgres_binds::Binds;
-use super::sealed::Particulars;
+use super::sealed::{Particulars, Query, Streamed};
 use super::{common_particulars, read_texts};
 use crate::link::Link;
 use crate::query::OwnedQuery;
@@ -35,7 +35,7 @@ impl Particulars for AsyncPgConnection {
     type Handle = Handle;
     type Binds = Binds;
 
-    common_particulars!();
+    common_particulars!(through raw);
 
     fn own(query: &dyn QueryFragment<Pg>) -> QueryResult<OwnedQuery<Binds>> {
         OwnedQuery::new(query, Binds::of(query)?)
@@ -44,17 +44,6 @@ impl Particulars for AsyncPgConnection {
     async fn run_script(handle: &mut Handle, sql: &str) -> QueryResult<()> {
         let result = handle.raw().batch_execute(sql).await;
         result.map_err(|error| explain_closure(handle, error))
-    }
-
-    async fn count_rows(handle: &mut Handle, query: OwnedQuery<Binds>) -> QueryResult<usize> {
-        handle.raw().execute_returning_count(query).await
-    }
-
-    async fn stream_rows(
-        handle: &mut Handle,
-        query: OwnedQuery<Binds>,
-    ) -> QueryResult<BoxStream<'_, QueryResult<Self::OwnedRow>>> {
-        handle.raw().load(query).await
     }
 
     /// The driver prepares in one round trip and executes in the next. Between the two, only a
@@ -110,10 +99,7 @@ fn has_code(error: &Error, code: &str) -> bool {
 /// What the server said as it closed an idle connection is left among the notifications. An idle
 /// timeout there proves that a commit was never read.
 fn explain_closure(handle: &mut Handle, error: Error) -> Error {
-    let is_unsent = matches!(
-        error,
-        Error::DatabaseError(DatabaseErrorKind::UnableToSendCommand, _)
-    );
+    let is_unsent = matches!(error, Error::DatabaseError(UnableToSendCommand, _));
     let Some(link) = Arc::get_mut(handle).filter(|_| is_unsent) else {
         return error;
     };

@@ -11,20 +11,19 @@ use diesel::query_builder::bind_collector::RawBytesBindCollector;
 use diesel::query_builder::{AstPass, MoveableBindCollector, QueryFragment};
 use diesel::result::Error;
 
+type Values = RawBytesBindCollector<Pg>;
+
 /// A type's stand-in is this plus twice its number, and its array's is the next. Zero is no OID.
 const FIRST_STAND_IN: u32 = 1;
 
 pub struct Binds {
-    values: RawBytesBindCollector<Pg>,
+    values: Values,
     types: Vec<TypeName>,
     gaps: Vec<Gap>,
 }
 
-#[derive(PartialEq)]
-struct TypeName {
-    name: String,
-    schema: Option<String>,
-}
+/// With its schema.
+type TypeName = (String, Option<String>);
 
 /// Where a real OID belongs.
 struct Gap {
@@ -48,10 +47,7 @@ struct StandIns {
 
 impl PgMetadataLookup for StandIns {
     fn lookup_type(&mut self, name: &str, schema: Option<&str>) -> PgTypeMetadata {
-        let wanted = TypeName {
-            name: name.to_owned(),
-            schema: schema.map(str::to_owned),
-        };
+        let wanted = (name.to_owned(), schema.map(str::to_owned));
         let number = (self.types.iter().position(|it| *it == wanted)).unwrap_or_else(|| {
             self.types.push(wanted);
             self.types.len() - 1
@@ -78,15 +74,10 @@ impl Binds {
     }
 
     /// Appends the values, with the OIDs that `lookup` gives.
-    fn fill(
-        &self,
-        collector: &mut RawBytesBindCollector<Pg>,
-        lookup: &mut dyn PgMetadataLookup,
-    ) -> QueryResult<()> {
+    fn fill(&self, collector: &mut Values, lookup: &mut dyn PgMetadataLookup) -> QueryResult<()> {
         let mut oids = Vec::new();
-        for custom in &self.types {
-            let found = lookup.lookup_type(&custom.name, custom.schema.as_deref());
-            oids.extend(oids_of(&found)?);
+        for (name, schema) in &self.types {
+            oids.extend(oids_of(&lookup.lookup_type(name, schema.as_deref()))?);
         }
         let first = collector.binds.len();
         collector.append_bind_data(&self.values);
@@ -107,24 +98,18 @@ impl Binds {
 }
 
 impl StandIns {
-    fn encode(&mut self, query: &dyn QueryFragment<Pg>) -> QueryResult<RawBytesBindCollector<Pg>> {
+    fn encode(&mut self, query: &dyn QueryFragment<Pg>) -> QueryResult<Values> {
         let mut values = RawBytesBindCollector::new();
         query.collect_binds(&mut values, self, &Pg).map(|()| values)
     }
 }
 
 fn oids_of(metadata: &PgTypeMetadata) -> QueryResult<[u32; 2]> {
-    let own = metadata
-        .oid()
-        .map_err(|it| Error::SerializationError(it.into()))?;
+    let own = (metadata.oid()).map_err(|it| Error::SerializationError(it.into()))?;
     Ok([own, metadata.array_oid().unwrap_or_default()])
 }
 
-fn find_gaps(
-    plain: &RawBytesBindCollector<Pg>,
-    inverted: &RawBytesBindCollector<Pg>,
-    types: usize,
-) -> Vec<Gap> {
+fn find_gaps(plain: &Values, inverted: &Values, types: usize) -> Vec<Gap> {
     let mut gaps = Vec::new();
     let mut compare = |value, place, plain: u32, inverted: u32| {
         let oid = plain.wrapping_sub(FIRST_STAND_IN) as usize;

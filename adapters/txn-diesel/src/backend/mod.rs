@@ -7,13 +7,10 @@ mod postgres;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 
+use diesel::QueryResult;
 use diesel::backend::Backend;
-use diesel::connection::LoadConnection;
-use diesel::expression::QueryMetadata;
-use diesel::query_builder::{QueryBuilder, QueryFragment, SqlQuery};
+use diesel::query_builder::{QueryBuilder, QueryFragment};
 use diesel::row::{Field, Row};
-use diesel::sql_types::Untyped;
-use diesel::{QueryResult, sql_query};
 
 pub(crate) use self::sealed::Target;
 
@@ -33,10 +30,12 @@ mod sealed {
     use std::sync::Arc;
     use std::time::Duration;
 
-    use diesel::QueryResult;
-    use diesel::connection::AnsiTransactionManager;
-    use diesel::query_builder::QueryFragment;
+    use diesel::backend::{Backend, DieselReserveSpecialization};
+    use diesel::connection::{AnsiTransactionManager, LoadConnection};
+    use diesel::expression::QueryMetadata;
     use diesel::r2d2::R2D2Connection;
+    use diesel::sql_types::Untyped;
+    use diesel::{QueryResult, deserialize, sql_query};
     use txn_sql::sqlite::Place;
     use txn_sql::{Dialect, Monitor, Row, SqlError};
 
@@ -67,7 +66,10 @@ mod sealed {
     }
 
     pub trait Particulars:
-        R2D2Connection<TransactionManager = AnsiTransactionManager> + 'static
+        R2D2Connection<TransactionManager = AnsiTransactionManager>
+        + LoadConnection<Backend: Backend<QueryBuilder: Default> + Default>
+        + LoadConnection<Backend: QueryMetadata<Untyped> + DieselReserveSpecialization>
+        + 'static
     {
         const DIALECT: Dialect;
         /// A query whose answer differs between any two databases.
@@ -77,10 +79,13 @@ mod sealed {
 
         fn describe(sqlstate: Option<&str>, message: &str) -> SqlError;
 
-        /// Spares every caller the bounds that building a query takes.
-        fn sql_of(query: &dyn QueryFragment<Self::Backend>) -> String;
+        fn text(value: <Self::Backend as Backend>::RawValue<'_>) -> deserialize::Result<String>;
 
-        fn rows(&mut self, sql: &str) -> QueryResult<Vec<Row>>;
+        /// Runs one query.
+        fn rows(&mut self, sql: &str) -> QueryResult<Vec<Row>> {
+            let rows = self.load(sql_query(sql))?;
+            rows.map(|row| super::texts_of(&row?, Self::text)).collect()
+        }
 
         fn location(&mut self, target: &Target) -> QueryResult<String> {
             Ok(target.address.clone())
@@ -103,33 +108,20 @@ mod sealed {
     }
 }
 
-/// Runs one query, and has `text` read each value that is not null.
-fn read_rows<C: LoadConnection>(
-    connection: &mut C,
-    sql: &str,
-    text: impl Fn(<C::Backend as Backend>::RawValue<'_>) -> diesel::deserialize::Result<String>,
-) -> QueryResult<Vec<txn_sql::Row>>
-where
-    C::Backend: QueryMetadata<Untyped>,
-    SqlQuery: QueryFragment<C::Backend>,
-{
-    let mut found = Vec::new();
-    for row in connection.load(sql_query(sql))? {
-        let row = row?;
-        let fields = (0..row.field_count()).filter_map(|at| row.get(at));
-        let texts = fields.map(|field| field.value().map_or(Ok(String::new()), &text));
-        let texts: Result<_, _> = texts.collect();
-        found.push(texts.map_err(diesel::result::Error::DeserializationError)?);
-    }
-    Ok(found)
+/// Has `text` read each value that is not null.
+pub fn texts_of<'a, DB: Backend>(
+    row: &impl Row<'a, DB>,
+    text: impl Fn(DB::RawValue<'_>) -> diesel::deserialize::Result<String>,
+) -> QueryResult<txn_sql::Row> {
+    let fields = (0..row.field_count()).filter_map(|at| row.get(at));
+    let texts: Result<_, _> =
+        (fields.map(|it| it.value().map_or(Ok(String::new()), &text))).collect();
+    texts.map_err(diesel::result::Error::DeserializationError)
 }
 
 /// A query that cannot be built has no text, and is never sent.
-fn build_sql<DB>(query: &dyn QueryFragment<DB>) -> String
-where
-    DB: Backend<QueryBuilder: Default> + Default,
-{
-    let mut builder = DB::QueryBuilder::default();
-    let built = query.to_sql(&mut builder, &DB::default());
+pub(crate) fn sql_of<C: DbConnection>(query: &dyn QueryFragment<C::Backend>) -> String {
+    let mut builder = <C::Backend as Backend>::QueryBuilder::default();
+    let built = query.to_sql(&mut builder, &C::Backend::default());
     built.map(|()| builder.finish()).unwrap_or_default()
 }

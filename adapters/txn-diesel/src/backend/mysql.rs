@@ -5,11 +5,10 @@ use diesel::QueryResult;
 use diesel::connection::SimpleConnection;
 use diesel::deserialize;
 use diesel::mysql_like::{MysqlType, MysqlValue};
-use diesel::query_builder::QueryFragment;
-use txn_sql::{Dialect, Monitor, Row, SqlError, opaque};
+use txn_sql::{Dialect, Monitor, SqlError, opaque};
 
+use super::Target;
 use super::sealed::Particulars;
-use super::{Target, build_sql, read_rows};
 
 macro_rules! particulars {
     ($connection:ty) => {
@@ -25,12 +24,21 @@ macro_rules! particulars {
                 opaque::mysql_error(sqlstate.unwrap_or("HY000"), message)
             }
 
-            fn sql_of(query: &dyn QueryFragment<Self::Backend>) -> String {
-                build_sql(query)
-            }
-
-            fn rows(&mut self, sql: &str) -> QueryResult<Vec<Row>> {
-                read_rows(self, sql, text)
+            fn text(value: MysqlValue<'_>) -> deserialize::Result<String> {
+                let bytes = value.as_bytes();
+                Ok(match value.value_type() {
+                    MysqlType::Long => i32::from_ne_bytes(bytes.try_into()?).to_string(),
+                    MysqlType::UnsignedLong => u32::from_ne_bytes(bytes.try_into()?).to_string(),
+                    MysqlType::LongLong => i64::from_ne_bytes(bytes.try_into()?).to_string(),
+                    MysqlType::UnsignedLongLong => {
+                        u64::from_ne_bytes(bytes.try_into()?).to_string()
+                    }
+                    // Other software's XA ids need not be text.
+                    MysqlType::String | MysqlType::Blob | MysqlType::Numeric => {
+                        String::from_utf8_lossy(bytes).into_owned()
+                    }
+                    other => return Err(format!("a {other:?} cannot be read as text").into()),
+                })
             }
 
             fn attach(&mut self, _: &Arc<Monitor>, _: Duration) -> QueryResult<()> {
@@ -44,18 +52,3 @@ macro_rules! particulars {
 particulars!(diesel::mysql::MysqlConnection);
 #[cfg(feature = "mariadb")]
 particulars!(diesel::mariadb::MariadbConnection);
-
-fn text(value: MysqlValue<'_>) -> deserialize::Result<String> {
-    let bytes = value.as_bytes();
-    Ok(match value.value_type() {
-        MysqlType::Long => i32::from_ne_bytes(bytes.try_into()?).to_string(),
-        MysqlType::UnsignedLong => u32::from_ne_bytes(bytes.try_into()?).to_string(),
-        MysqlType::LongLong => i64::from_ne_bytes(bytes.try_into()?).to_string(),
-        MysqlType::UnsignedLongLong => u64::from_ne_bytes(bytes.try_into()?).to_string(),
-        // Other software's XA ids need not be text.
-        MysqlType::String | MysqlType::Blob | MysqlType::Numeric => {
-            String::from_utf8_lossy(bytes).into_owned()
-        }
-        other => return Err(format!("a {other:?} cannot be read as text").into()),
-    })
-}

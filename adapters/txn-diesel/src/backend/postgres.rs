@@ -1,11 +1,9 @@
-use diesel::deserialize;
-use diesel::pg::{Pg, PgValue};
-use diesel::query_builder::QueryFragment;
-use diesel::{PgConnection, QueryResult};
-use txn_sql::{Dialect, Row, SqlError, opaque};
+use diesel::pg::PgValue;
+use diesel::{PgConnection, QueryResult, deserialize};
+use txn_sql::{Dialect, SqlError, opaque};
 
+use super::Target;
 use super::sealed::Particulars;
-use super::{Target, build_sql, read_rows};
 
 /// How libpq's messages about a broken connection start.
 const LOST_CONNECTION: [&str; 8] = [
@@ -48,35 +46,27 @@ impl Particulars for PgConnection {
         }
     }
 
-    fn sql_of(query: &dyn QueryFragment<Pg>) -> String {
-        build_sql(query)
+    fn text(value: PgValue<'_>) -> deserialize::Result<String> {
+        opaque::postgres_text(value.get_oid().get(), value.as_bytes())
     }
-
-    fn rows(&mut self, sql: &str) -> QueryResult<Vec<Row>> {
-        read_rows(self, sql, text)
-    }
-}
-
-fn text(value: PgValue<'_>) -> deserialize::Result<String> {
-    opaque::postgres_text(value.get_oid().get(), value.as_bytes())
 }
 
 /// Adds the limits that `url` does not set itself.
 fn with_tcp_limits(url: &str) -> String {
-    let uri = url
-        .strip_prefix("postgres://")
-        .or(url.strip_prefix("postgresql://"));
-    // A password may have a question mark.
-    let past_login = uri.map(|it| it.split_once(['@', '/']).map_or(it, |it| it.1));
-    let [first, later] = past_login.map_or([" "; 2], |it| {
-        [if it.contains('?') { "&" } else { "?" }, "&"]
-    });
     let unset = TCP_LIMITS.iter().filter(|(name, _)| !url.contains(name));
-    let added = Vec::from_iter(unset.map(|(name, value)| format!("{name}={value}"))).join(later);
-    let first = if added.is_empty() || uri.is_some() && url.ends_with(['?', '&']) {
-        ""
-    } else {
-        first
+    let added = Vec::from_iter(unset.map(|(name, value)| format!("{name}={value}")));
+    let Some(uri) = (url.strip_prefix("postgres://")).or(url.strip_prefix("postgresql://")) else {
+        // A bare name is that of a database.
+        return match url.contains('=') || url.is_empty() {
+            true => format!("{url} {}", added.join(" ")),
+            false => url.to_owned(),
+        };
     };
-    format!("{url}{first}{added}")
+    // A password may have a question mark.
+    let separator = match uri.split_once(['@', '/']).map_or(uri, |it| it.1) {
+        _ if added.is_empty() || url.ends_with(['?', '&']) => "",
+        past_login if past_login.contains('?') => "&",
+        _ => "?",
+    };
+    format!("{url}{separator}{}", added.join("&"))
 }

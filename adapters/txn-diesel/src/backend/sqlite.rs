@@ -4,14 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use diesel::connection::SimpleConnection;
-use diesel::query_builder::QueryFragment;
-use diesel::sqlite::{BusyDecision, CommitDecision, ProgressDecision, Sqlite};
-use diesel::{QueryResult, SqliteConnection};
+use diesel::sqlite::{BusyDecision, CommitDecision, ProgressDecision, SqliteValue};
+use diesel::{QueryResult, SqliteConnection, deserialize};
 use txn_sql::sqlite::{self, Place};
-use txn_sql::{Action, Dialect, Monitor, Row, SqlError};
+use txn_sql::{Action, Dialect, Monitor, SqlError};
 
+use super::Target;
 use super::sealed::Particulars;
-use super::{Target, build_sql, read_rows};
 use crate::error;
 
 /// Diesel hides the result code. These are the ones that matter to a transaction, each with the
@@ -56,12 +55,8 @@ impl Particulars for SqliteConnection {
         }
     }
 
-    fn sql_of(query: &dyn QueryFragment<Sqlite>) -> String {
-        build_sql(query)
-    }
-
-    fn rows(&mut self, sql: &str) -> QueryResult<Vec<Row>> {
-        read_rows(self, sql, |mut value| Ok(value.read_text().to_owned()))
+    fn text(mut value: SqliteValue<'_, '_, '_>) -> deserialize::Result<String> {
+        Ok(value.read_text().to_owned())
     }
 
     fn location(&mut self, _: &Target) -> QueryResult<String> {
@@ -87,8 +82,7 @@ impl Particulars for SqliteConnection {
             Ok(0) | Err(_) => None,
             Ok(millis) => Some(Duration::from_millis(millis)),
         };
-        let [for_commit, for_rollback, for_progress, for_busy] =
-            std::array::from_fn(|_| Arc::clone(monitor));
+        let [for_commit, for_rollback, for_progress, for_busy] = [monitor; 4].map(Arc::clone);
         let mut waits = sqlite::busy_handler(for_busy, own_limit.unwrap_or(busy_timeout));
         self.on_busy(move |tries| match waits(tries) {
             true => BusyDecision::Retry,
@@ -100,12 +94,11 @@ impl Particulars for SqliteConnection {
         });
         self.on_rollback(move || for_rollback.rolled_back());
         let steps = NonZeroU32::new(Monitor::STEPS_PER_LOOK.unsigned_abs());
-        self.on_progress(steps.unwrap_or(NonZeroU32::MIN), move || match for_progress
-            .is_interrupted()
-        {
+        let look = move || match for_progress.is_interrupted() {
             true => ProgressDecision::Interrupt,
             false => ProgressDecision::Continue,
-        });
+        };
+        self.on_progress(steps.unwrap_or(NonZeroU32::MIN), look);
         Ok(())
     }
 }

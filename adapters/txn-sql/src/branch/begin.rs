@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use txn_core::{Error, ErrorKind, Isolation, Transaction};
 
-use crate::dialect::{Begin, Extra, Fact, ServerRules};
-use crate::driver::{Driver, Sight};
+use crate::dialect::{Begin, Extra, Fact};
+use crate::driver::{Driver, Outcome, Sight};
 use crate::slot::{Health, Lease, Limits, Phase, Request, Witness};
 use crate::support::{boxed, error};
 
@@ -16,12 +16,8 @@ const STALE_LIMIT: Duration = Duration::from_secs(1);
 
 impl<D: Driver> Lease<D> {
     /// A failure dooms the transaction, or a body that ignores it would commit without this database.
-    pub(super) async fn begin(
-        &mut self,
-        scope: &Transaction,
-        request: &Request,
-    ) -> Result<(), D::Error> {
-        let Err(error) = self.connect_and_begin(scope, request).await else {
+    pub(super) async fn begin(&mut self, scope: &Transaction, request: &Request) -> Outcome<D> {
+        let Err(error) = self.keep_trying(scope, request).await else {
             return Ok(());
         };
         self.slot.fail(match Error::find(&error) {
@@ -35,54 +31,39 @@ impl<D: Driver> Lease<D> {
         Err(error)
     }
 
-    async fn connect_and_begin(
-        &mut self,
-        scope: &Transaction,
-        request: &Request,
-    ) -> Result<(), D::Error> {
+    async fn keep_trying(&mut self, scope: &Transaction, request: &Request) -> Outcome<D> {
         let (mut tries, mut has_tried_extras) = (0, false);
         loop {
             self.slot.check().map_err(D::wrap)?;
             let is_kept = self.connect(request).await?;
             let sent = Instant::now();
-            let error = match self.send_begin(scope, request, sent).await {
+            let error = match self.send_begin(scope, request).await {
                 Err(error) if Error::find(&error).is_none() => error,
                 result => return result,
             };
             tries += 1;
-            let may_be_stale = !is_kept && sent.elapsed() < STALE_LIMIT;
+            let fresh_tries = (!is_kept && sent.elapsed() < STALE_LIMIT).then_some(tries);
             let goes_on = self.slot.pool().may_have_refused(&error)
-                && !self
-                    .slot
-                    .dialect()
-                    .says(&D::describe(&error), Fact::ReadOnly)
+                && !self.slot.says(&error, Fact::ReadOnly)
                 && !replace(&mut has_tried_extras, true)
                 && boxed(|| self.find_refused_extras()).await;
-            if !goes_on
-                && !boxed(|| self.replace_connection(request, &error, may_be_stale, tries)).await
-            {
+            if !goes_on && !boxed(|| self.reconnects(request, &error, fresh_tries)).await {
                 return Err(self.failed(Some(scope), error));
             }
         }
     }
 
     /// `BEGIN` doubles as the test of a pooled connection, so a useless one earns another try, as a
-    /// replica that is down does. Gives whether `error` is of that kind.
-    async fn replace_connection(
-        &mut self,
-        request: &Request,
-        error: &D::Error,
-        may_be_stale: bool,
-        tries: usize,
-    ) -> bool {
+    /// replica that is down does. Gives whether `error` is of that kind. There is a count of `tries`
+    /// if the connection may have died in its pool.
+    async fn reconnects(&mut self, by: &Request, error: &D::Error, tries: Option<usize>) -> bool {
         let (slot, pool) = (self.slot.clone(), self.slot.pool().clone());
-        let says = |fact| pool.dialect.says(&D::describe(error), fact);
-        let has_others = match pool.driver.capacity() {
+        let has_others = tries.is_some_and(|tries| match pool.driver.capacity() {
             usize::MAX => tries == 1,
             capacity => tries <= capacity,
-        };
-        let is_useless = pool.broke(error) || says(Fact::ReadOnly);
-        let is_stale = is_useless && may_be_stale && has_others && !says(Fact::PoolerIsFull);
+        });
+        let is_useless = pool.broke(error) || slot.says(error, Fact::ReadOnly);
+        let is_stale = is_useless && has_others && !slot.says(error, Fact::PoolerIsFull);
         // Part of the script may have run.
         if is_stale || pool.dialect.is_server() {
             self.close();
@@ -95,27 +76,19 @@ impl<D: Driver> Lease<D> {
             (session.health, session.is_worn_out) = (Health::Clean, false);
         }
         if falls_back {
-            slot.fall_back_on_primary(request);
+            slot.fall_back_on_primary(by);
         }
         is_stale || falls_back
     }
 
-    async fn send_begin(
-        &mut self,
-        scope: &Transaction,
-        request: &Request,
-        sent: Instant,
-    ) -> Result<(), D::Error> {
+    async fn send_begin(&mut self, scope: &Transaction, request: &Request) -> Outcome<D> {
         self.slot.check().map_err(D::wrap)?;
         if self.slot.route.host.is_some() {
             self.slot.lock().history.may_write = !scope.is_read_only();
             self.enter_host(request.script).await?;
         } else {
             self.check_nothing_left_open().await?;
-            match self.slot.dialect().server() {
-                Some(server) => self.begin_on_server(server, scope, request, sent).await?,
-                None => self.begin_in_file(request).await?,
-            }
+            self.begin_for_real(scope, request).await?;
         }
         let mut state = self.slot.lock();
         // A rollback that has given up waiting has ended it already.
@@ -125,13 +98,13 @@ impl<D: Driver> Lease<D> {
         Ok(())
     }
 
-    async fn begin_in_file(&mut self, request: &Request) -> Result<(), D::Error> {
+    async fn begin_in_file(&mut self, request: &Request) -> Outcome<D> {
         self.slot.lock().history.may_write = !self.slot.is_read_only();
         let read_only = self.guard_writes(request).await?;
         self.slot.lock().history.may_write = !read_only;
-        let mut sql = (self.slot.dialect().rules()).begin(Begin {
+        let mut sql = self.slot.dialect().begin(Begin {
             read_only,
-            ..Begin::BARE
+            ..Begin::default()
         });
         let layout = self.slot.pool().layout.get().filter(|_| !read_only);
         if let Some(durably) = layout.and_then(|it| it.before_begin) {
@@ -140,49 +113,41 @@ impl<D: Driver> Lease<D> {
         self.run(&sql).await.map(drop)
     }
 
-    async fn begin_on_server(
-        &mut self,
-        server: &dyn ServerRules,
-        scope: &Transaction,
-        request: &Request,
-        sent: Instant,
-    ) -> Result<(), D::Error> {
+    async fn begin_for_real(&mut self, scope: &Transaction, request: &Request) -> Outcome<D> {
+        let Some(server) = self.slot.dialect().server() else {
+            return self.begin_in_file(request).await;
+        };
         if server.has().marks_sessions && !D::SCRIPTS_GIVE_ROWS {
             boxed(|| self.identify(false)).await?;
         }
         let (slot, script, read_only) = (&*self.slot, request.script, scope.is_read_only());
         let (pool, may_query) = (slot.pool(), !script.is_loan && !script.precedes_snapshot);
         // It is XA only if the coordinator already knows that another resource decides.
-        let may_prepare = server.quirks().has_xa && !read_only && !slot.route.without_xa;
-        let early = may_prepare
-            .then(|| scope.early_branch_id(&pool.resource))
-            .flatten();
-        let xid = early
-            .zip(pool.layout.get())
-            .map(|(id, layout)| layout.xid(&id));
-        let is_too_strict = scope.isolation() == Isolation::Serializable
-            && !server.quirks().replicas_are_serializable
-            && slot.is_on_replica.load(Ordering::Acquire);
+        let quirks = pool.dialect.quirks();
+        let may_prepare = quirks.has_xa && !read_only && !slot.route.without_xa;
+        let layout = pool.layout.get().filter(|_| may_prepare);
+        let xid = layout.and_then(|it| Some(it.xid(&scope.early_branch_id(&pool.resource)?)));
+        let is_limited =
+            !quirks.replicas_are_serializable && slot.is_on_replica.load(Ordering::Acquire);
+        let isolation = Some(match scope.isolation() {
+            Isolation::Serializable if is_limited => Isolation::Snapshot,
+            level => level,
+        });
 
         let (sql, identifies, extras) = {
             let state = &mut *slot.lock();
             state.xid = state.xid.take().or(xid);
-            state.lacks_xa = server.quirks().has_xa && state.xid.is_none();
+            state.lacks_xa = quirks.has_xa && state.xid.is_none();
             // An earlier try may have gone down with its connection.
             (state.limits, state.history.may_write) = (Limits::default(), !read_only);
-            if state.lacks_xa || server.quirks().errors_abort && state.sight() == Sight::Statements
-            {
+            if state.lacks_xa || quirks.errors_abort && state.sight() == Sight::Statements {
                 state.witness = Witness::Present;
             }
             let identifies = state.session.mark.is_none()
                 && (server.has().marks_sessions && slot.allows(Extra::Mark)
                     || slot.needs_mark(state, scope, request));
-            let mut sql = server.begin(Begin {
-                isolation: if is_too_strict {
-                    Isolation::Snapshot
-                } else {
-                    scope.isolation()
-                },
+            let mut sql = pool.dialect.begin(Begin {
+                isolation,
                 read_only,
                 xid: state.xid.as_deref(),
                 may_hang_up: !D::BLOCKING && slot.allows(Extra::HangUpCheck),
@@ -199,8 +164,8 @@ impl<D: Driver> Lease<D> {
             // The identity is what tells of a stricter limit.
             let may_limit_time = (identifies || server.has().own_time_limit.is_none())
                 && slot.allows(Extra::TimeLimit);
-            let time =
-                (state.limits).limit_time(server, scope.deadline().filter(|_| may_limit_time));
+            let deadline = scope.deadline().filter(|_| may_limit_time);
+            let time = state.limits.limit_time(server, deadline);
             for limit in [&waits, &time].into_iter().flatten() {
                 sql.to_mut().extend([";", limit]);
             }
@@ -212,6 +177,7 @@ impl<D: Driver> Lease<D> {
             (sql, identifies, extras)
         };
 
+        let sent = Instant::now();
         let mut rows = self.run(&sql).await?;
         if identifies && !D::SCRIPTS_GIVE_ROWS {
             rows = self.run(server.has().recall_identity).await?;

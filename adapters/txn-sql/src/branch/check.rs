@@ -8,7 +8,7 @@
 use txn_core::Transaction;
 
 use crate::dialect::{Effect, Fact, Row};
-use crate::driver::{Driver, Sight};
+use crate::driver::{Driver, Outcome, Sight};
 use crate::slot::{Health, Lease, Marker, Slot, Witness};
 use crate::support::{SqlError, boxed, error, unique_number};
 use crate::watchdog::Stop;
@@ -33,15 +33,10 @@ enum Answer {
 }
 
 impl<D: Driver> Lease<D> {
-    pub(super) async fn before_loan(&mut self, scope: &Transaction) -> Result<(), D::Error> {
-        let (is_adopted, sight) = {
-            let state = self.slot.lock();
-            // A host has adopted its own transaction.
-            (
-                state.history.was_lent || self.slot.route.host.is_some(),
-                state.sight(),
-            )
-        };
+    pub(super) async fn before_loan(&mut self, scope: &Transaction) -> Outcome<D> {
+        let (was_lent, sight) = self.slot.read(|it| (it.history.was_lent, it.sight()));
+        // A host has adopted its own transaction.
+        let is_adopted = was_lent || self.slot.route.host.is_some();
         if !is_adopted && let Some(connection) = &mut self.connection {
             D::set_in_transaction(connection, true).await?;
             self.slot.lock().history.was_lent = true;
@@ -62,7 +57,7 @@ impl<D: Driver> Lease<D> {
         scope: &Transaction,
         is_script: bool,
         needs_savepoint: bool,
-    ) -> Result<(), D::Error> {
+    ) -> Outcome<D> {
         // SQLite's commit hook refuses for a writer, and a host guards its own transaction.
         let is_guarded = match &mut *self.slot.lock() {
             state if state.marker.is_some() => return Ok(()),
@@ -91,7 +86,7 @@ impl<D: Driver> Lease<D> {
         Ok(())
     }
 
-    async fn count_endings(&mut self, is_guarded: bool) -> Result<Option<Vec<Row>>, D::Error> {
+    async fn count_endings(&mut self, is_guarded: bool) -> Outcome<D, Option<Vec<Row>>> {
         match self.slot.dialect().rules().ending_counts(is_guarded) {
             Some(sql) => self.run(sql).await.map(Some),
             None => Ok(None),
@@ -101,13 +96,8 @@ impl<D: Driver> Lease<D> {
     /// Finds out what unseen work has done to the transaction, and records it. If that work is
     /// going to be `undone`, what is left of it is cancelled rather than awaited.
     pub(super) async fn check_with_server(&mut self, undone: bool) {
-        let (suspect, undone) = {
-            let mut state = self.slot.lock();
-            (
-                state.suspect.take(),
-                undone || state.savepoints.rollback_is_queued(),
-            )
-        };
+        let suspect = self.slot.lock().suspect.take();
+        let undone = undone || self.slot.lock().savepoints.rollback_is_queued;
         let stops = undone && suspect.is_some();
         if stops && !D::BLOCKING {
             self.slot.stop(Stop::Statement);
@@ -154,10 +144,8 @@ impl<D: Driver> Lease<D> {
             (Answer::Intact, _) | (_, None) => {}
             (Answer::OutOfStep, _) => {
                 let cause = unread.unwrap_or(error.clone());
-                slot.fail(error::failed(
-                    "the borrowed connection is out of step",
-                    cause,
-                ));
+                let what = "the borrowed connection is out of step";
+                slot.fail(error::failed(what, cause));
             }
             (Answer::Lost, Some((scope, _))) => {
                 // Nothing says that the borrower had not committed before the connection broke.
@@ -175,13 +163,12 @@ impl<D: Driver> Lease<D> {
         }
         match marker {
             Some(marker) if may_commit && !is_in_step => {
-                self.judge_ending(marker, answer == Answer::Unmarked, &error)
-                    .await;
+                (self.judge_ending(marker, answer == Answer::Unmarked, &error)).await;
             }
             Some(marker) if !may_commit && !undone && marker.counts.is_some() => {
                 match self.count_endings(true).await {
                     Ok(counts) if counts == marker.counts => {}
-                    Ok(_) => (marker.scope).abort_scope(error::misuse(error::ENDING_ADVICE)),
+                    Ok(_) => (marker.scope).abort_scope(error::would_end()),
                     Err(error) => slot.record_loss(&marker.scope, &D::describe(&error)),
                 }
             }
@@ -206,29 +193,19 @@ impl<D: Driver> Lease<D> {
             let token = format!("txn {}", unique_number());
             let is_in_step = match (&unread, script) {
                 (Some(_), _) => {
-                    let rows = self
-                        .run_then_ask(script, &format!("SELECT '{token}'"))
-                        .await;
-                    rows.map(|rows| rows == [[token]])
+                    let question = format!("SELECT '{token}'");
+                    (self.run_then_ask(script, &question).await).map(|rows| rows == [[token]])
                 }
                 (None, Some(script)) => self.run(script).await.map(|_| true),
                 (None, None) => Ok(true),
             };
+            let no_error = || SqlError::client("it was left in mid-exchange");
             let error = match is_in_step {
-                Ok(is_in_step) => {
-                    let answer = if is_in_step {
-                        Answer::Intact
-                    } else {
-                        Answer::OutOfStep
-                    };
-                    return (answer, SqlError::client("it was left in mid-exchange"));
-                }
+                Ok(true) => return (Answer::Intact, no_error()),
+                Ok(false) => return (Answer::OutOfStep, no_error()),
                 Err(error) => D::describe(&error),
             };
-            let is_fatal = matches!(
-                dialect.effect(&error),
-                Effect::Conflict | Effect::Connection
-            );
+            let is_fatal = [Effect::Conflict, Effect::Connection].contains(&dialect.effect(&error));
             match unread.as_mut().filter(|it| it.len() < MOST_UNREAD_ERRORS) {
                 _ if dialect.says(&error, Fact::MissingSavepoint) => {
                     return (Answer::Unmarked, error);
@@ -246,9 +223,7 @@ impl<D: Driver> Lease<D> {
     /// For a transaction whose marker `is_missing`, or could not be asked for because of `error`.
     async fn judge_ending(&mut self, marker: Marker, is_missing: bool, error: &SqlError) {
         let counts = (marker.counts).zip(self.count_endings(false).await.ok().flatten());
-        let is_unchanged = counts
-            .as_ref()
-            .is_some_and(|(before, after)| before == after);
+        let is_unchanged = counts.iter().any(|(before, after)| before == after);
         let but_rollbacks = |rows: Vec<Row>| {
             (rows.into_iter()).filter(|it| it.first().is_none_or(|it| it != "Com_rollback"))
         };
@@ -268,26 +243,25 @@ impl<D: Driver> Lease<D> {
     /// committed, or if an error may have rolled back a transaction that is to `commit`. On MySQL
     /// this releases every savepoint.
     pub(super) async fn check_witness(&mut self, commits: bool) {
-        let (witness, lacks_xa, saw_error) = {
-            let state = self.slot.lock();
-            (state.witness, state.lacks_xa, state.history.saw_error)
-        };
-        let may_be_gone = witness == Witness::Present && commits && lacks_xa && saw_error;
+        let (witness, lacks_xa) = self.slot.read(|it| (it.witness, it.lacks_xa));
+        let may_be_gone = witness == Witness::Present
+            && commits
+            && lacks_xa
+            && self.slot.lock().history.saw_error;
         let question = self.slot.dialect().quirks().witness;
         let Some((sql, values)) = question.filter(|_| witness == Witness::Needed || may_be_gone)
         else {
             return;
         };
-        match (boxed(|| self.ask(sql)).await, self.slot.transaction()) {
+        match (boxed(|| self.run(sql)).await, self.slot.transaction()) {
             (Ok(rows), _) if rows.concat() == values => {}
             (Ok(_), _) => drop(self.slot.fail(error::breach())),
-            (Err(error), Ok(scope)) if may_be_gone => self.slot.record_loss(&scope, &error),
+            (Err(it), Ok(scope)) if may_be_gone => self.slot.record_loss(&scope, &D::describe(&it)),
             (Err(_), _) => drop(self.slot.fail(error::unjudged())),
         }
-        self.slot.lock().witness = if lacks_xa {
-            Witness::Absent
-        } else {
-            Witness::Present
+        self.slot.lock().witness = match lacks_xa {
+            true => Witness::Absent,
+            false => Witness::Present,
         };
     }
 }

@@ -76,8 +76,7 @@ impl<D: Driver> Slot<D> {
     /// Whether nothing but a one-phase commit can follow, and txn has no cause to cancel a write.
     pub(super) fn may_commit_unanswered(&self) -> bool {
         let state = self.lock();
-        let is_plain =
-            state.is_sound() && state.is_settled() && !state.savepoints.were_ever_needed();
+        let is_plain = state.is_sound() && state.is_settled() && !state.savepoints.were_ever_needed;
         let is_alone =
             (state.transaction.iter()).all(|it| !it.is_promoted() && it.deadline().is_none());
         is_plain && is_alone && self.first.suspended.is_empty()
@@ -99,11 +98,9 @@ impl<D: Driver> Slot<D> {
             sent.as_mut().await;
             (sent.take_output()).unwrap_or_else(|| Err(D::wrap(error::connection_lost())))
         });
-        let result = match answer.await {
+        let result = match answer.await.map_err(|it| self.outcome_of(it)) {
             Ok(_) => Ok(()),
-            Err(error) => Err(lease
-                .after_failed_commit(self.outcome_of(error), true)
-                .await),
+            Err(failure) => Err(lease.after_failed_commit(failure, true).await),
         };
         lease.retire().await;
         result
@@ -145,10 +142,7 @@ impl<D: Driver> Slot<D> {
 impl<D: Driver> Lease<D> {
     async fn send_commit(&mut self) -> Result<(), CommitError> {
         // A borrower's driver can miss a failure, as Diesel does in the middle of a `COPY`.
-        let may_have_failed = {
-            let history = &self.slot.lock().history;
-            history.saw_error || history.was_lent
-        };
+        let may_have_failed = (self.slot).read(|it| it.history.saw_error || it.history.was_lent);
         let sql = self.slot.dialect().rules().commit(may_have_failed);
         match self.send_ending(sql).await {
             Ok(_) => Ok(()),
@@ -156,24 +150,18 @@ impl<D: Driver> Lease<D> {
         }
     }
 
-    async fn after_failed_commit(
-        &mut self,
-        failure: CommitError,
-        was_guarded: bool,
-    ) -> CommitError {
-        let rules = self.slot.dialect().rules();
+    async fn after_failed_commit(&mut self, failure: CommitError, is_guarded: bool) -> CommitError {
+        let quirks = self.slot.dialect().quirks();
         match failure {
             CommitError::InDoubt(cause) => {
-                if rules.quirks().rollback_is_proof
-                    && self.run_ending(rules.quirks().reset).await.is_ok()
-                {
+                if quirks.rollback_is_proof && self.run_ending(quirks.reset).await.is_ok() {
                     return CommitError::RolledBack(cause);
                 }
                 self.close();
                 CommitError::InDoubt(cause)
             }
             // There a bare `COMMIT` ends the transaction even if it fails.
-            refused if rules.quirks().errors_abort && !was_guarded => refused,
+            refused if quirks.errors_abort && !is_guarded => refused,
             refused => {
                 drop(self.send_rollback().await);
                 refused
@@ -198,10 +186,7 @@ impl<D: Driver> Lease<D> {
         };
         let Some(answer) = answer else {
             self.close();
-            let message = "the database did not answer the commit within the timeout";
-            return Err(CommitError::InDoubt(
-                Error::new(ErrorKind::TimedOut, message).into(),
-            ));
+            return Err(CommitError::InDoubt(error::commit_timed_out().into()));
         };
         answer.map_err(|error| {
             self.slot.lock().limits.forget_time();
@@ -216,13 +201,8 @@ impl<D: Driver> Lease<D> {
             let state = &mut *self.slot.lock();
             (state.phase, state.is_done) = (Phase::Ended, true);
             state.users.retain(|it| it.0 != OUTER_GUARD);
-            if self
-                .slot
-                .own_server()
-                .is_some_and(|it| !it.has().marks_sessions)
-            {
-                state.session.mark = None;
-            }
+            let is_for_one = (self.slot.own_server()).is_some_and(|it| !it.has().marks_sessions);
+            state.session.mark.take_if(|_| is_for_one);
             let mut after_end = take(&mut state.limits.after_end);
             after_end.extend(state.limits.lift_time(self.slot.dialect()));
             (take(&mut state.history.was_lent), after_end)

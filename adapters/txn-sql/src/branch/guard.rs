@@ -6,7 +6,7 @@ use txn_core::adapter::block_on;
 use txn_core::{Error, ErrorKind, OpenTransaction, Status};
 
 use crate::driver::Driver;
-use crate::slot::{Event, Health, Lease, Request, Slot};
+use crate::slot::{Event, Health, Lease, Slot};
 use crate::support::{boxed, error};
 
 impl<D: Driver> Lease<D> {
@@ -28,10 +28,7 @@ impl<D: Driver> Lease<D> {
     /// Dooms the scope that the statements belong to, if they belong to one.
     pub fn abort_scope(&self, cause: Error) {
         self.slot.lock().loan.is_doomed_unseen = true;
-        self.slot
-            .transaction()
-            .iter()
-            .for_each(|it| it.abort_scope(cause.clone()));
+        (self.slot.transaction().into_iter()).for_each(|it| it.abort_scope(cause.clone()));
     }
 
     /// Says that the monitor may have missed statements, and why. The transaction is lost, and the
@@ -43,10 +40,9 @@ impl<D: Driver> Lease<D> {
         // The others would not have obeyed a `COMMIT`.
         let is_obeyed = self.slot.dialect().quirks().errors_abort || state.lacks_xa;
         drop(state);
-        let kind = if is_obeyed {
-            ErrorKind::InDoubt
-        } else {
-            ErrorKind::Misuse
+        let kind = match is_obeyed {
+            true => ErrorKind::InDoubt,
+            false => ErrorKind::Misuse,
         };
         let message = format!("nothing says what the borrowed connection did, since {reason}");
         self.slot.fail(Error::new(kind, message));
@@ -64,12 +60,7 @@ impl<D: Driver> Lease<D> {
                 return Err(D::wrap(slot.fail(error::own_transaction_control())));
             }
             Some(scope) => {
-                if slot
-                    .lock()
-                    .marker
-                    .as_ref()
-                    .is_some_and(|it| it.has_savepoint)
-                {
+                if slot.lock().marker.iter().any(|it| it.has_savepoint) {
                     block_on(boxed(|| self.check_marker(None, false)));
                     slot.check().map_err(D::wrap)?;
                 }
@@ -77,13 +68,12 @@ impl<D: Driver> Lease<D> {
                 // It may be about to mend a failed transaction, or go back past a marker.
                 let is_savepoint = script.controls_transaction && !state.is_ended_by(script);
                 state.history.has_snapshot |= !is_savepoint && !script.precedes_snapshot;
-                let request = Request {
-                    script,
-                    ..slot.first.clone()
-                };
-                let is_armed = is_savepoint || slot.is_armed(&state, &scope, &request);
+                let is_armed =
+                    state.is_safe_from(script) && slot.is_armed(&state, &scope, &slot.first);
                 drop(state);
-                if !is_armed {
+                if !is_savepoint && !is_armed {
+                    let mut request = slot.first.clone();
+                    request.script = script;
                     block_on(boxed(|| self.arm(&scope, &request)))?;
                 }
             }
@@ -115,10 +105,8 @@ impl<D: Driver> Drop for OwnTransaction<D> {
         };
         let has_timed_out =
             (own.transaction().check()).is_err_and(|it| it.kind() == ErrorKind::TimedOut);
-        let is_unseen = {
-            let state = self.1.lock();
-            state.loan.is_doomed_unseen || has_timed_out && !state.history.saw_error
-        };
+        let is_unseen =
+            (self.1).read(|it| it.loan.is_doomed_unseen || has_timed_out && !it.history.saw_error);
         let is_told = own.transaction().status() == Status::Doomed && !is_unseen;
         if !is_told && let Err(error) = own.commit() {
             // The holder believes that its statements have committed, and nothing else can tell it.

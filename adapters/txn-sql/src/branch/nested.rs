@@ -6,8 +6,8 @@ use txn_core::Error;
 use txn_core::adapter::{Loan, block_on};
 
 use crate::dialect::{Effect, Extra, Fact};
-use crate::driver::Driver;
-use crate::slot::{Event, Lease, Phase, Request, Savepoints, Slot, User};
+use crate::driver::{Driver, Outcome};
+use crate::slot::{Event, Lease, Phase, Request, Savepoints, Slot, State, User};
 use crate::support::{Running, error};
 use crate::watchdog::Stop;
 
@@ -27,10 +27,8 @@ impl<D: Driver> Slot<D> {
             limits.forget_time();
         }
         let has_work = self.change_savepoints(Savepoints::roll_back)?;
-        let state = self.lock();
-        let user =
-            (state.user().cloned()).filter(|_| has_work && state.savepoints.rollback_is_queued());
-        drop(state);
+        let is_due = |it: &State| has_work && it.savepoints.rollback_is_queued;
+        let user = self.read(|it| it.user().cloned().filter(|_| is_due(it)));
         if matches!(user, Some(User::Job(_) | User::Borrower(..))) {
             self.stop(Stop::Statement);
         }
@@ -120,17 +118,14 @@ impl<D: Driver> Lease<D> {
     }
 
     /// A rollback comes first if there is one, and can be sent again if its check is refused.
-    async fn run_savepoints(&mut self, statements: &[String]) -> Result<(), D::Error> {
+    async fn run_savepoints(&mut self, statements: &[String]) -> Outcome<D> {
         let has_run_scripts = self.slot.lock().history.has_run_scripts;
         if let [rollback, rest @ ..] = statements
             && rollback.starts_with("ROLLBACK")
             && let Some(check) =
                 (self.slot.dialect().server()).and_then(|it| it.check_undone(has_run_scripts))
             && let checked = format!("{rollback};{check};{}", rest.join(";"))
-            && self
-                .run_extra(Extra::UndoCheck, &checked, true)
-                .await?
-                .is_some()
+            && (self.run_extra(Extra::UndoCheck, &checked, true).await?).is_some()
         {
             return Ok(());
         }

@@ -45,7 +45,7 @@ impl<D: Driver> Slot<D> {
 macro_rules! participant {
     ($trait:ident, $answer:ident, $run:path, $flushed:expr) => {
         impl<D: Driver> $trait for Slot<D> {
-            fn flush(&self) -> $answer<'_, Result<(), BoxError>> {
+            fn flush(&self) -> $answer<'_, Outcome> {
                 match self.is_flushed() {
                     Ok(true) => $flushed,
                     found => $run(async { Ok(found.map(|_| self.shared().flush())?.await?) }),
@@ -56,7 +56,7 @@ macro_rules! participant {
                 $run(self.shared().commit())
             }
 
-            fn rollback(&self) -> $answer<'_, Result<(), BoxError>> {
+            fn rollback(&self) -> $answer<'_, Outcome> {
                 $run(async { Ok(self.shared().roll_back_at_last().await?) })
             }
 
@@ -64,10 +64,7 @@ macro_rules! participant {
                 $run(self.shared().changes())
             }
 
-            fn record_decision<'a>(
-                &'a self,
-                it: &'a Decision,
-            ) -> $answer<'a, Result<(), BoxError>> {
+            fn record_decision<'a>(&'a self, it: &'a Decision) -> $answer<'a, Outcome> {
                 $run(self.shared().record_decision(it))
             }
 
@@ -92,15 +89,15 @@ macro_rules! participant {
                 (self.me.get().and_then(|it| it.upgrade())).inspect(|it| it.interrupt(what));
             }
 
-            fn savepoint(&self) -> Result<(), BoxError> {
+            fn savepoint(&self) -> Outcome {
                 Ok(Slot::savepoint(self)?)
             }
 
-            fn release_savepoint(&self) -> Result<(), BoxError> {
+            fn release_savepoint(&self) -> Outcome {
                 Ok(self.change_savepoints(Savepoints::release)?)
             }
 
-            fn rollback_savepoint(&self) -> Result<(), BoxError> {
+            fn rollback_savepoint(&self) -> Outcome {
                 Ok(self.shared().rollback_savepoint()?)
             }
         }
@@ -108,6 +105,7 @@ macro_rules! participant {
 }
 
 type Now<'a, T> = T;
+type Outcome = Result<(), BoxError>;
 
 participant!(Durable, Now, block_on, Ok(()));
 // A future of no size needs no allocation.

@@ -6,7 +6,7 @@ use txn_core::{Error, Transaction};
 
 use super::participant::enlist;
 use crate::dialect::{Extra, Script};
-use crate::driver::{Driver, Sight};
+use crate::driver::{Driver, Outcome, Sight};
 use crate::slot::{Health, Lease, Phase, Request, Route, Slot, State, Step};
 use crate::support::{boxed, error, until};
 
@@ -17,11 +17,11 @@ impl<D: Driver> Slot<D> {
         self: &Arc<Self>,
         scope: &Transaction,
         request: &Request,
-    ) -> Result<(Lease<D>, usize), D::Error> {
+    ) -> Outcome<D, (Lease<D>, usize)> {
         let mut lease = (self.turn(request, request.may_overlap).await).map_err(D::wrap)?;
         scope.check().map_err(D::wrap)?;
         let is_ready = |state: &mut State| {
-            !state.savepoints.were_ever_needed() && self.admit_if_ready(state, scope, request)
+            !state.savepoints.were_ever_needed && self.admit_if_ready(state, scope, request)
         };
         match lease.start(request, is_ready) {
             0 => boxed(|| self.lease_slowly(lease, scope, request)).await,
@@ -34,7 +34,7 @@ impl<D: Driver> Slot<D> {
         mut lease: Lease<D>,
         scope: &Transaction,
         request: &Request,
-    ) -> Result<(Lease<D>, usize), D::Error> {
+    ) -> Outcome<D, (Lease<D>, usize)> {
         if request.may_overlap && self.lock().phase == Phase::Open {
             let start = || lease.start(request, |it| self.admit_if_ready(it, scope, request));
             if let users @ 1.. = self.admit(scope, start).map_err(D::wrap)? {
@@ -107,15 +107,12 @@ impl<D: Driver> Slot<D> {
 
     /// Whether [`Lease::arm`] has nothing to do.
     pub(super) fn is_armed(&self, state: &State, scope: &Transaction, request: &Request) -> bool {
-        let script = request.script;
         let is_limited = || {
             state.limits.time_suits(scope.deadline())
                 && (state.limits.waits_are_limited || scope.lock_wait_limit().is_none())
                 && (state.session.mark.is_some() || !self.needs_mark(state, scope, request))
         };
-        !state.is_unsure_of(script)
-            && !state.is_ended_by(script)
-            && (self.own_server().is_none() || is_limited())
+        state.is_safe_from(request.script) && (self.own_server().is_none() || is_limited())
     }
 
     /// Whether closing the connection would not do to stop the request's statements. Asking for a
@@ -143,15 +140,11 @@ impl<D: Driver> Slot<D> {
     ) -> Option<String> {
         let limit = scope.lock_wait_limit()?;
         let server = (self.own_server()).filter(|it| may_query || !it.has().has_local_settings)?;
-        self.allows(Extra::LockLimit)
-            .then(|| state.limits.limit_waits(server, limit))?
+        (self.allows(Extra::LockLimit)).then(|| state.limits.limit_waits(server, limit))?
     }
 
     /// A turn for autocommitted work.
-    pub async fn lease_outside(
-        route: &Arc<Route<D>>,
-        request: &Request,
-    ) -> Result<Lease<D>, D::Error> {
+    pub async fn lease_outside(route: &Arc<Route<D>>, request: &Request) -> Outcome<D, Lease<D>> {
         let mut lease = loop {
             let slot = Slot::kept(route, &route.primary, request).unwrap_or_else(|| {
                 let lone = Slot::new(Arc::clone(route), request.origin());
@@ -175,16 +168,14 @@ impl<D: Driver> Slot<D> {
 }
 
 impl<D: Driver> Lease<D> {
-    pub(super) async fn enter_host(&mut self, script: Script) -> Result<(), D::Error> {
-        match self.slot.route.host.clone() {
-            Some(host) => {
-                (host.step(self, Step::Enter(script)).await).map_err(|it| D::wrap(error::adopt(it)))
-            }
-            None => Ok(()),
-        }
+    pub(super) async fn enter_host(&mut self, script: Script) -> Outcome<D> {
+        let Some(host) = self.slot.route.host.clone() else {
+            return Ok(());
+        };
+        (host.step(self, Step::Enter(script)).await).map_err(|it| D::wrap(error::adopt(it)))
     }
 
-    async fn ready_to_autocommit(&mut self, request: &Request) -> Result<(), D::Error> {
+    async fn ready_to_autocommit(&mut self, request: &Request) -> Outcome<D> {
         self.check_nothing_left_open().await?;
         let (script, dialect) = (request.script, self.slot.dialect());
         let has_monitor = {
@@ -207,11 +198,7 @@ impl<D: Driver> Lease<D> {
     }
 
     /// Readies an open transaction for a statement that may have to be stopped, or may end it.
-    pub(super) async fn arm(
-        &mut self,
-        scope: &Transaction,
-        request: &Request,
-    ) -> Result<(), D::Error> {
+    pub(super) async fn arm(&mut self, scope: &Transaction, request: &Request) -> Outcome<D> {
         let script = request.script;
         if self.slot.lock().is_ended_by(script) {
             return Err(D::wrap(error::refuse_ending(scope)));
@@ -243,7 +230,7 @@ impl<D: Driver> Lease<D> {
         scope: &Transaction,
         request: &Request,
         may_query: bool,
-    ) -> Result<Vec<String>, D::Error> {
+    ) -> Outcome<D, Vec<String>> {
         let slot = Arc::clone(&self.slot);
         let (limit, lacks_mark) = {
             let state = &mut *slot.lock();
@@ -270,7 +257,7 @@ impl<D: Driver> Lease<D> {
         Ok(script)
     }
 
-    async fn limit_time(&mut self, scope: &Transaction) -> Result<(), D::Error> {
+    async fn limit_time(&mut self, scope: &Transaction) -> Outcome<D> {
         let (server, deadline) = (self.slot.own_server(), scope.deadline());
         let Some(server) = server.filter(|_| !self.slot.lock().limits.time_suits(deadline)) else {
             return Ok(());

@@ -17,9 +17,7 @@ impl<D: Driver> Slot<D> {
         let _failed_the_test = self.tell_host(Event::Interrupted);
         if what == Interrupt::Transaction {
             let expired = self.transaction().and_then(|it| it.check()).err();
-            self.lock()
-                .broken
-                .get_or_insert(expired.unwrap_or_else(error::ended));
+            (self.lock().broken).get_or_insert(expired.unwrap_or_else(error::ended));
             // SQLite's own wait for its lock is in the `BEGIN`.
             if !self.dialect().is_server() {
                 self.stop(Stop::Statement);
@@ -76,10 +74,8 @@ impl<D: Driver> Slot<D> {
                 }
                 _ => None,
             };
-            (
-                stop,
-                is_lent || state.phase == Phase::Idle && state.user().is_some(),
-            )
+            let is_waiting = state.phase == Phase::Idle && state.user().is_some();
+            (stop, is_lent || is_waiting)
         };
         stop.into_iter().for_each(|how| self.stop(how));
         if !is_held_up {
@@ -150,12 +146,11 @@ impl<D: Driver> Lease<D> {
             match self.run_ending(&sql).await {
                 // The server rolls back the transaction of a lost connection by itself.
                 Err(error) if self.connection.is_some() => {
-                    let says = |fact| dialect.says(&D::describe(&error), fact);
-                    if says(Fact::KeptWrites) {
+                    if self.slot.says(&error, Fact::KeptWrites) {
                         self.note_kept_writes();
                         return Ok(());
                     }
-                    failure = (!says(Fact::NothingToRollBack)).then_some(error);
+                    failure = (!self.slot.says(&error, Fact::NothingToRollBack)).then_some(error);
                 }
                 _ => return Ok(()),
             }

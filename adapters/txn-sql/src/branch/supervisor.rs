@@ -18,7 +18,7 @@ impl<D: Driver> Slot<D> {
         let (scope, serves_caller) = (state.transaction.clone(), state.serves_caller());
         let is_autocommitted = scope.is_none() || state.is_for_a_guard;
         // Whatever it sent now would be undone with that scope.
-        let is_late = state.savepoints.rollback_is_queued() && state.sight() == Sight::Statements;
+        let is_late = state.savepoints.rollback_is_queued && state.sight() == Sight::Statements;
         let is_sound = state.is_sound();
         drop(state);
         if is_late {
@@ -52,10 +52,8 @@ impl<D: Driver> Slot<D> {
 impl<D: Driver> Supervisor for Slot<D> {
     fn allows(&self, action: Action) -> Result<(), Error> {
         let state = self.lock();
-        let (is_ending, ban) = (
-            state.own_sql.as_ref().map(|it| it.is_ending),
-            state.write_ban.clone(),
-        );
+        let is_ending = state.own_sql.as_ref().map(|it| it.is_ending);
+        let ban = state.write_ban.clone().filter(|_| action == Action::Write);
         let has_begun = state.phase != Phase::Idle;
         drop(state);
         match (action, is_ending) {
@@ -66,15 +64,11 @@ impl<D: Driver> Supervisor for Slot<D> {
                 Err(self.fail(error::own_transaction_control()))
             }
             (Action::Control, _) => Ok(()),
-            _ => match (
-                self.check_caller()?,
-                ban.filter(|_| action == Action::Write),
-            ) {
-                (scope, Some(ban)) => {
-                    Err(ban).inspect_err(|ban| drop(scope.inspect(|it| it.abort(ban.clone()))))
-                }
-                _ => Ok(()),
-            },
+            _ => {
+                let scope = self.check_caller()?;
+                (ban.iter().zip(scope)).for_each(|(ban, it)| it.abort(ban.clone()));
+                ban.map_or(Ok(()), Err)
+            }
         }
     }
 
@@ -130,10 +124,9 @@ impl<D: Driver> Supervisor for Slot<D> {
             let _failed_the_test = self.tell_host(Event::Sent(sql));
         }
         if is_ending {
-            self.fail(if is_obeyed {
-                error::breach()
-            } else {
-                error::own_transaction_control()
+            self.fail(match is_obeyed {
+                true => error::breach(),
+                false => error::own_transaction_control(),
             });
         }
         if admitted.is_none()

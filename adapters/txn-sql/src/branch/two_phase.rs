@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use txn_core::participant::{Changes, CommitError, Vote};
 use txn_core::two_phase::{BranchId, Decision, Resolution};
-use txn_core::{BoxError, Error, ErrorKind};
+use txn_core::{BoxError, Error};
 
 use crate::dialect::{Extra, Fact, Layout, Role, Row, ServerRules};
 use crate::driver::Driver;
@@ -17,44 +17,29 @@ use crate::watchdog::Stop;
 impl<D: Driver> Slot<D> {
     pub(super) async fn changes(self: Arc<Self>) -> Result<Changes, BoxError> {
         self.check()?;
-        let (may_write, receipt, sent_a_write, lacks_xa) = {
-            let state = self.lock();
-            let (it, has_begun) = (&state.history, state.phase != Phase::Idle);
-            (
-                has_begun && it.may_write,
-                it.receipt,
-                it.has_written,
-                state.lacks_xa,
-            )
-        };
-        let Some(server) = self.dialect().server().filter(|_| may_write) else {
-            return Ok(if may_write {
-                Changes::Some
-            } else {
-                Changes::None
-            });
+        let may_write = self.read(|it| it.phase != Phase::Idle && it.history.may_write);
+        let (receipt, sent_a_write) = self.read(|it| (it.history.receipt, it.history.has_written));
+        let server = match self.dialect().server() {
+            _ if !may_write => return Ok(Changes::None),
+            None => return Ok(Changes::Some),
+            Some(server) => server,
         };
         if let Some(host) = &self.route.host {
             // A savepoint cannot be prepared, and once it has passed this check it need not be.
             host.step(&mut self.own_turn().await?, Step::Vote).await?;
             return Ok(Changes::None);
         }
-        if lacks_xa {
+        if self.lock().lacks_xa {
             self.own_turn().await?.check_witness(true).await;
             return Ok(self.check().map(|()| Changes::Some)?);
         }
+        let is_holder = !(self.transaction()?).may_prepare(&self.route.primary.resource);
         let receipt = match (receipt, server.receipt(sent_a_write)) {
             (Some(receipt), _) => receipt,
             // It cannot say that a `SELECT`'s functions wrote nothing.
             (_, None) => unique_number(),
             // The holder needs no receipt.
-            _ if sent_a_write
-                && !self
-                    .transaction()?
-                    .may_prepare(&self.route.primary.resource) =>
-            {
-                return Ok(Changes::Some);
-            }
+            _ if sent_a_write && is_holder => return Ok(Changes::Some),
             (_, Some(question)) => {
                 let rows = self.own_turn().await?.run_ending(question).await?;
                 let answer = rows.iter().flatten().next().map(String::as_str);
@@ -69,10 +54,7 @@ impl<D: Driver> Slot<D> {
         Ok(Changes::Receipted(receipt))
     }
 
-    pub(super) async fn record_decision(
-        self: Arc<Self>,
-        decision: &Decision,
-    ) -> Result<(), BoxError> {
+    pub(super) async fn record_decision(self: Arc<Self>, it: &Decision) -> Result<(), BoxError> {
         if self.first.sandbox.is_some() {
             return Ok(());
         }
@@ -81,17 +63,14 @@ impl<D: Driver> Slot<D> {
             lease.begin(&self.transaction()?, &self.first).await?;
         }
         let (rules, layout) = (self.dialect().rules(), self.layout()?);
-        (lease.send_step(|role| rules.record(layout, decision, role))).await
+        (lease.send_step(|role| rules.record(layout, it, role))).await
     }
 
     pub(super) async fn prepare(self: Arc<Self>, id: &BranchId) -> Result<Vote, BoxError> {
         let (server, layout) = (self.server()?, self.layout()?);
         let mut lease = self.own_turn().await?;
         let receipt = self.lock().history.receipt.unwrap_or(0);
-        self.lock()
-            .limits
-            .after_end
-            .extend(server.after_prepare(id));
+        (self.lock().limits.after_end).extend(server.after_prepare(id));
         (lease.send_step(|role| server.prepare(layout, id, receipt, role))).await?;
         self.lock().phase = Phase::Prepared(id.clone());
         Ok(Vote::Prepared)
@@ -124,9 +103,7 @@ impl<D: Driver> Slot<D> {
     }
 
     fn layout(&self) -> Result<&Layout, Error> {
-        let message = "this database has not been set up by a coordinator";
-        let layout = self.pool().layout.get().map(|layout| &**layout);
-        layout.ok_or_else(|| Error::new(ErrorKind::CannotPromote, message))
+        (self.pool().layout.get().map(|it| &**it)).ok_or_else(error::no_layout)
     }
 }
 
@@ -136,25 +113,20 @@ impl<D: Driver> Lease<D> {
     async fn send_step(&mut self, step: impl Fn(Role) -> String) -> Result<(), BoxError> {
         let (slot, scope) = (Arc::clone(&self.slot), self.slot.transaction()?);
         slot.check()?;
-        let is_of_role = |cause: &BoxError| {
-            let described = cause.downcast_ref().map(D::describe);
-            described.is_some_and(|it| slot.dialect().says(&it, Fact::OtherRole))
+        let is_of_role = |it: &BoxError| {
+            it.downcast_ref()
+                .is_some_and(|it| slot.says(it, Fact::OtherRole))
         };
-        let mut role = if slot.allows(Extra::UsualRole) {
-            Role::Usual
-        } else {
-            Role::Any
+        let mut role = match slot.allows(Extra::UsualRole) {
+            true => Role::Usual,
+            false => Role::Any,
         };
         loop {
-            let before = self
-                .mark_and_limit(&scope, &slot.first, role != Role::Other)
-                .await?;
-            let script = [before, vec![step(role)]].concat().join(";");
+            let before = self.mark_and_limit(&scope, &slot.first, role != Role::Other);
+            let script = [before.await?, vec![step(role)]].concat().join(";");
             match self.send_until(&script, scope.deadline()).await {
                 Ok(rows) => return Ok(self.note_identity(&rows)),
-                Err(CommitError::RolledBack(cause))
-                    if role == Role::Usual && is_of_role(&cause) =>
-                {
+                Err(CommitError::RolledBack(it)) if role == Role::Usual && is_of_role(&it) => {
                     slot.pool().extras.note(Extra::UsualRole, false);
                     role = Role::Other;
                 }
@@ -196,10 +168,7 @@ impl<D: Driver> Lease<D> {
             // It never got so far, or a timeout got here first.
             _ => return Ok(Resolution::NotFound),
         };
-        let sql = self
-            .slot
-            .server()?
-            .resolve(self.slot.layout()?, &id, commit);
+        let sql = (self.slot.server()?).resolve(self.slot.layout()?, &id, commit);
         let Err(error) = self.run_ending(&sql).await else {
             return Ok(Resolution::Done);
         };

@@ -1,16 +1,17 @@
 //! A database whatever its driver, for libraries that bring their own SQL.
 
-use std::fmt;
+use std::fmt::Debug;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use futures_util::{StreamExt, TryStreamExt, stream};
 use txn_core::participant::{BoxFuture, Resource};
 use txn_core::testing::Sandbox;
 use txn_core::{Error, ErrorKind, Mode, Scope, Transaction};
 
 use super::Database;
 use crate::dialect::{Dialect, Effect, Row};
-use crate::driver::{Driver, Sight};
+use crate::driver::{Driver, Outcome, Sight};
 
 /// An adapter's handle. Libraries that work on every adapter, such as the outbox, take one.
 #[diagnostic::on_unimplemented(
@@ -24,11 +25,7 @@ pub trait Handle {
 
 impl<D: Driver> Handle for Database<D> {
     fn any_database(&self) -> AnyDatabase {
-        AnyDatabase {
-            dialect: self.primary().dialect,
-            is_blocking: D::BLOCKING,
-            database: Arc::new(self.clone()),
-        }
+        Arc::new(self.clone())
     }
 }
 
@@ -38,94 +35,59 @@ impl Handle for AnyDatabase {
     }
 }
 
-/// A [`Database`] without its driver's type. It sends SQL as text, and gives rows as text, with
-/// null as the empty string. Select only text, and integers of 32 or 64 bits.
-#[derive(Clone)]
-pub struct AnyDatabase {
-    dialect: Dialect,
-    is_blocking: bool,
-    database: Arc<dyn Erased>,
-}
+/// A [`Database`] without its driver's type.
+pub type AnyDatabase = Arc<dyn Untyped>;
 
 type Rows = Result<Vec<Row>, Error>;
 
-trait Erased: Send + Sync {
-    fn resource(&self) -> &Resource;
-    fn sandbox(&self) -> Option<Sandbox>;
-    fn plain(&self) -> AnyDatabase;
-    fn joins_statements(&self) -> bool;
-    fn reserve(&self) -> BoxFuture<'_, Result<(), Error>>;
-    fn run(&self, sql: String) -> BoxFuture<'_, Rows>;
-    fn run_aside(&self, sql: String) -> BoxFuture<'_, Rows>;
-}
-
-impl AnyDatabase {
+/// What a library can do with any database. It sends SQL as text, and gives rows as text, with null
+/// as the empty string. Select only text, and integers of 32 or 64 bits.
+pub trait Untyped: Debug + Send + Sync {
     /// The kind of database.
-    pub fn dialect(&self) -> Dialect {
-        self.dialect
-    }
+    fn dialect(&self) -> Dialect;
 
     /// Whether the futures block their thread.
-    pub fn is_blocking(&self) -> bool {
-        self.is_blocking
-    }
+    fn is_blocking(&self) -> bool;
 
     /// What it is to a transaction.
-    pub fn resource(&self) -> &Resource {
-        self.database.resource()
-    }
+    fn resource(&self) -> &Resource;
 
     /// The sandbox that the calling code's work on it belongs to.
-    pub fn sandbox(&self) -> Option<Sandbox> {
-        self.database.sandbox()
-    }
+    fn sandbox(&self) -> Option<Sandbox>;
 
     /// The primary with no hooks and not strict, for work that is not the application's.
-    #[must_use]
-    pub fn plain(&self) -> AnyDatabase {
-        self.database.plain()
-    }
+    fn plain(&self) -> AnyDatabase;
 
     /// `text` as an SQL string, whatever the session's settings. It must hold no NUL.
-    pub fn literal(&self, text: &str) -> String {
-        self.dialect.rules().literal(text)
+    fn literal(&self, text: &str) -> String {
+        self.dialect().rules().literal(text)
     }
 
     /// For a transaction that will use this database last. If it has a coordinator and cannot
     /// prepare, it is enlisted now, so that no other has become the holder by then. This takes no connection.
-    pub async fn reserve(&self) -> Result<(), Error> {
-        self.database.reserve().await
-    }
+    fn reserve(&self) -> BoxFuture<'_, Result<(), Error>>;
 
     /// Runs one statement as the handle would, in the caller's transaction.
-    pub async fn run(&self, sql: String) -> Rows {
-        self.database.run(sql).await
-    }
+    fn run(&self, sql: String) -> BoxFuture<'_, Rows>;
 
     /// Runs statements in the caller's transaction, in one round trip where that is cheaper, and
     /// gives the rows of all.
-    pub async fn run_all(&self, statements: Vec<String>) -> Rows {
-        if self.database.joins_statements() {
-            return self.run(statements.join(";")).await;
-        }
-        let mut rows = Vec::new();
-        for sql in statements {
-            rows.extend(self.run(sql).await?);
-        }
-        Ok(rows)
-    }
+    fn run_all(&self, statements: Vec<String>) -> BoxFuture<'_, Rows>;
 
     /// Runs a script outside the caller's transaction. On a server it gets a new connection, so it
     /// does not wait for the pool, and is outside any sandbox.
-    pub async fn run_aside(&self, sql: String) -> Rows {
-        match self.dialect.is_server() {
-            true => self.database.run_aside(sql).await,
-            false => (Scope::new(Mode::Suppress).run_async(self.plain().run(sql))).await,
-        }
-    }
+    fn run_aside(&self, sql: String) -> BoxFuture<'_, Rows>;
 }
 
-impl<D: Driver> Erased for Database<D> {
+impl<D: Driver> Untyped for Database<D> {
+    fn dialect(&self) -> Dialect {
+        self.primary().dialect
+    }
+
+    fn is_blocking(&self) -> bool {
+        D::BLOCKING
+    }
+
     fn resource(&self) -> &Resource {
         &self.primary().resource
     }
@@ -142,9 +104,13 @@ impl<D: Driver> Erased for Database<D> {
         plain.any_database()
     }
 
-    /// On MySQL a script must be checked for a commit, which costs more than it saves.
-    fn joins_statements(&self) -> bool {
-        D::SCRIPTS_GIVE_ROWS && self.primary().dialect == Dialect::Postgres
+    fn run_all(&self, statements: Vec<String>) -> BoxFuture<'_, Rows> {
+        // On MySQL a script must be checked for a commit, which costs more than it saves.
+        if D::SCRIPTS_GIVE_ROWS && self.dialect() == Dialect::Postgres {
+            return self.run(statements.join(";"));
+        }
+        let answers = stream::iter(statements).then(|it| self.run(it));
+        Box::pin(answers.try_concat())
     }
 
     fn reserve(&self) -> BoxFuture<'_, Result<(), Error>> {
@@ -178,6 +144,9 @@ impl<D: Driver> Erased for Database<D> {
 
     fn run_aside(&self, sql: String) -> BoxFuture<'_, Rows> {
         Box::pin(async move {
+            if !self.dialect().is_server() {
+                return (Scope::new(Mode::Suppress).run_async(self.plain().run(sql))).await;
+            }
             let connection = self.driver().connect_aside().await;
             let mut connection = connection.map_err(|it| self.neutral(it))?;
             let rows = D::run(&mut connection, &sql).await;
@@ -189,11 +158,10 @@ impl<D: Driver> Erased for Database<D> {
 
 impl<D: Driver> Database<D> {
     /// As the adapter's guard would, so that it works beside one where the driver allows that.
-    async fn run_on_loan(&self, sql: &str) -> Result<Vec<Row>, D::Error> {
+    async fn run_on_loan(&self, sql: &str) -> Outcome<D, Vec<Row>> {
         let mut lease = self.lend_blocking()?;
-        let monitor = D::monitor(lease.connection())
-            .filter(|it| it.sight == Sight::Statements)
-            .cloned();
+        let monitor = D::monitor(lease.connection()).cloned();
+        let monitor = monitor.filter(|it| it.sight == Sight::Statements);
         if monitor.is_some() {
             lease.admit(sql)?;
         }
@@ -214,11 +182,5 @@ impl<D: Driver> Database<D> {
         };
         let what = format!("a statement failed on {}", self.primary().resource);
         Error::with_cause(kind, &what, error)
-    }
-}
-
-impl fmt::Debug for AnyDatabase {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("AnyDatabase").field(self.resource()).finish()
     }
 }

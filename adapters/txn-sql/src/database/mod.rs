@@ -14,7 +14,7 @@ use txn_core::participant::BoxFuture;
 use txn_core::testing::Sandbox;
 use txn_core::{Error, Isolation, Transaction};
 
-pub use self::any::{AnyDatabase, Handle};
+pub use self::any::{AnyDatabase, Handle, Untyped};
 pub use self::statement::Statement;
 use crate::branch::enlist;
 use crate::driver::Driver;
@@ -244,11 +244,6 @@ fn slot_on<D: Driver>(
 
 impl<D: Driver> std::fmt::Debug for Database<D> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let replica = self.0.route.replica.as_ref().map(|pool| &pool.resource);
-        f.debug_struct("Database")
-            .field("resource", &self.primary().resource)
-            .field("replica", &replica)
-            .field("strict", &self.0.is_strict)
-            .finish()
+        self.primary().resource.fmt(f)
     }
 }

@@ -6,11 +6,11 @@ use std::task::Poll;
 
 use futures_util::FutureExt;
 use parking_lot::Mutex;
-use txn_core::adapter::provide_async;
+use txn_core::adapter::{provide_async, provided};
 use txn_core::{Error, ErrorKind, Isolation, OpenTransaction, Scope, Transaction};
 
 use super::{Database, Hook};
-use crate::driver::Driver;
+use crate::driver::{Driver, Outcome};
 use crate::slot::{InsideHooks, Request};
 use crate::support::{as_cause, error, unique_number};
 
@@ -19,10 +19,7 @@ impl<D: Driver> Database<D> {
     /// and again after a handle with other hooks was used.
     /// It is given the handle without this hook and later ones. A blocking driver's may block.
     #[must_use]
-    pub fn on_begin<F>(
-        &self,
-        hook: impl Fn(Database<D>) -> F + Send + Sync + 'static,
-    ) -> Database<D>
+    pub fn on_begin<F>(&self, hook: impl Fn(Self) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<(), D::Error>> + Send + 'static,
     {
@@ -54,7 +51,7 @@ impl<D: Driver> Database<D> {
     pub(super) async fn apply_hooks(
         &self,
         caller: &mut Request,
-    ) -> Result<Option<OpenTransaction>, D::Error> {
+    ) -> Outcome<D, Option<OpenTransaction>> {
         if let Some(transaction) = &caller.transaction {
             caller.hook_claim = self.run_hooks(transaction, caller).await?;
             return Ok(None);
@@ -84,16 +81,11 @@ impl<D: Driver> Database<D> {
         &self,
         transaction: &Transaction,
         caller: &Request,
-    ) -> Result<Option<Arc<()>>, D::Error> {
-        let (slot, inside) = (
-            self.slot(transaction, caller).await?,
-            InsideHooks::current(),
-        );
+    ) -> Outcome<D, Option<Arc<()>>> {
+        let slot = self.slot(transaction, caller).await?;
+        let inside = provided::<InsideHooks>().unwrap_or_default();
         let ids = Vec::from_iter(self.0.hooks.iter().map(|it| it.id));
-        let claim = slot
-            .lock()
-            .savepoints
-            .claim_hooks(&ids, &inside, transaction.id());
+        let claim = (slot.lock().savepoints).claim_hooks(&ids, &inside, transaction.id());
         let claim = claim.map_err(D::wrap)?;
         for (place, hook) in self.0.hooks.iter().enumerate() {
             // The hook has reached this handle by some other way than its argument.

@@ -9,7 +9,7 @@ use txn_core::participant::BoxFuture;
 use txn_core::{OpenTransaction, Transaction};
 
 use super::Database;
-use crate::dialect::{Fact, Script};
+use crate::dialect::Fact;
 use crate::driver::Driver;
 use crate::slot::{Affinity, InsideHooks, Lease, Request, State, Step};
 use crate::support::job::{ABANDONED, CUT, WITHHELD};
@@ -25,7 +25,6 @@ const MOST_DEFERRED: usize = 128;
 pub struct Statement<D: Driver> {
     database: Database<D>,
     request: Request,
-    needs_transaction: bool,
 }
 
 impl<D: Driver> Database<D> {
@@ -38,12 +37,8 @@ impl<D: Driver> Database<D> {
         if request.sandbox.is_some() {
             request.script.inspect(dialect, sql, InsideHooks::any());
         }
-        let (database, needs_transaction) = (self.clone(), false);
-        Statement {
-            database,
-            request,
-            needs_transaction,
-        }
+        let database = self.clone();
+        Statement { database, request }
     }
 
     /// Lends the calling code's connection to it, for a blocking driver.
@@ -90,22 +85,19 @@ impl<D: Driver> Statement<D> {
     pub fn overlapping(mut self) -> Statement<D> {
         // It is sent before the outcome of those ahead is known. That is safe only if none of them
         // can end the transaction, by failing or by its text, and so let it autocommit.
-        let Request {
-            transaction,
-            sandbox,
-            script,
-            ..
-        } = &self.request;
         let errors_abort = self.database.primary().dialect.quirks().errors_abort;
-        self.request.may_overlap =
-            transaction.is_some() && sandbox.is_none() && errors_abort && !script.is_unsure;
+        let it = &mut self.request;
+        it.may_overlap = errors_abort
+            && it.transaction.is_some()
+            && it.sandbox.is_none()
+            && !it.script.is_unsure;
         self
     }
 
     /// For one that cannot autocommit, because it takes several exchanges or the driver would miss
     /// a failed commit. If the caller has no transaction, it gets one of its own.
     pub fn in_transaction(mut self) -> Statement<D> {
-        self.needs_transaction = self.request.transaction.is_none();
+        self.request.needs_transaction = self.request.transaction.is_none();
         self
     }
 
@@ -121,10 +113,8 @@ impl<D: Driver> Statement<D> {
         self,
         send: impl FnOnce(&mut D::Connection) -> BoxFuture<'_, Result<T, D::Error>> + Send + 'static,
     ) -> Result<T, D::Error> {
-        self.start(|connection, _| send(connection))
-            .await?
-            .result()
-            .await
+        let mut running = self.start(|connection, _| send(connection)).await?;
+        running.result().await
     }
 
     /// [`run`](Self::run) for one that has results before its last.
@@ -134,71 +124,57 @@ impl<D: Driver> Statement<D> {
         + Send
         + 'static,
     ) -> Result<Running<T, D::Error>, D::Error> {
-        let Statement {
-            database,
-            mut request,
-            needs_transaction,
-        } = self;
+        let (database, mut request) = (self.database, self.request);
         // A transaction that is begun for this statement alone.
-        let own = match needs_transaction || !database.0.hooks.is_empty() {
-            true => boxed(|| database.apply_hooks(&mut request))
-                .await?
-                .map(Box::new),
-            false => None,
-        };
-        Ok(Running::new(
-            Runtime::current(D::BLOCKING),
-            D::wrap,
-            |job| async move {
-                request.job = Some(job.clone());
-                let (mut lease, users) = database.lease(&request).await?;
-                let (script, is_lone) = (
-                    request.script,
-                    request.transaction.is_none() || own.is_some(),
-                );
-                let is_expendable = is_lone
-                    && script.is_query
-                    && !script.writes_rows
-                    && request.kept.is_none()
-                    && request.sandbox.is_none();
-                let output = Output {
-                    job: Arc::clone(&job),
-                    byte_limit: database.0.stream_limit,
-                    may_commit: request.transaction.is_none() && script.writes_rows,
-                    drain_limit: match database.primary().dialect.is_server() {
-                        true => is_expendable.then_some(DRAIN_LIMIT),
-                        // A server has the whole answer on its way, but SQLite would go on computing it.
-                        false => Some(Duration::ZERO),
-                    },
-                    keeper: request.affinity.take().map(|it| Arc::downgrade(&it.0) as _),
-                    // A dependent's runtime may stop before the answer comes.
-                    may_defer: request.may_overlap
-                        && users <= MOST_DEFERRED
-                        && request.transaction.iter().all(|it| !it.has_dependents()),
-                    hook_claim: request.hook_claim.take().filter(|_| request.may_overlap),
-                    queued: 0,
-                    abandoned_at: None,
-                };
-                // A caller that stops at the first row must not take it for a commit.
-                if is_lone && script.writes_rows {
-                    job.mark(WITHHELD);
-                }
-                if job.is(ABANDONED) {
-                    lease.in_flight = false;
-                    return Err(D::wrap(error::ended()));
-                }
-                let result = send(lease.connection_mut(), output).await;
+        let mut own = None;
+        if request.needs_transaction || !database.0.hooks.is_empty() {
+            own = (boxed(|| database.apply_hooks(&mut request)).await?).map(Box::new);
+        }
+        let runtime = Runtime::current(D::BLOCKING);
+        Ok(Running::new(runtime, D::wrap, |job| async move {
+            request.job = Some(job.clone());
+            let (mut lease, users) = database.lease(&request).await?;
+            let script = request.script;
+            let is_lone = request.transaction.is_none() || own.is_some();
+            let is_shared = request.kept.is_some() || request.sandbox.is_some();
+            let is_expendable = is_lone && script.is_query && !script.writes_rows && !is_shared;
+            let output = Output {
+                job: Arc::clone(&job),
+                byte_limit: database.0.stream_limit,
+                may_commit: request.transaction.is_none() && script.writes_rows,
+                drain_limit: match database.primary().dialect.is_server() {
+                    true => is_expendable.then_some(DRAIN_LIMIT),
+                    // A server has the whole answer on its way, but SQLite would go on computing it.
+                    false => Some(Duration::ZERO),
+                },
+                keeper: request.affinity.take().map(|it| Arc::downgrade(&it.0) as _),
+                // A dependent's runtime may stop before the answer comes.
+                may_defer: request.may_overlap
+                    && users <= MOST_DEFERRED
+                    && request.transaction.iter().all(|it| !it.has_dependents()),
+                hook_claim: request.hook_claim.take().filter(|_| request.may_overlap),
+                queued: 0,
+                abandoned_at: None,
+            };
+            // A caller that stops at the first row must not take it for a commit.
+            if is_lone && script.writes_rows {
+                job.mark(WITHHELD);
+            }
+            if job.is(ABANDONED) {
                 lease.in_flight = false;
-                if result.is_ok() && !is_lone {
-                    return result;
-                }
-                let result = boxed(|| lease.conclude_statement(&request, result, own)).await;
-                if result.is_err() && job.is(WITHHELD) {
-                    job.clear();
-                }
-                result
-            },
-        ))
+                return Err(D::wrap(error::ended()));
+            }
+            let result = send(lease.connection_mut(), output).await;
+            lease.in_flight = false;
+            if result.is_ok() && !is_lone {
+                return result;
+            }
+            let result = boxed(|| lease.conclude_statement(&request, result, own)).await;
+            if result.is_err() && job.is(WITHHELD) {
+                job.clear();
+            }
+            result
+        }))
     }
 }
 
@@ -211,7 +187,7 @@ impl<D: Driver> Lease<D> {
         own: Option<Box<OpenTransaction>>,
     ) -> Result<T, D::Error> {
         let (slot, scope) = (Arc::clone(&self.slot), request.transaction.as_ref());
-        let is_aftermath = |error: &_| slot.dialect().says(&D::describe(error), Fact::Aftermath);
+        let is_aftermath = |error: &_| slot.says(error, Fact::Aftermath);
         let mut result = match (result, scope, &request.job) {
             (Err(error), _, Some(job)) if job.is(CUT) => Err(self.cut_short(request, job, error)),
             (Err(error), Some(scope), _) if request.may_overlap && is_aftermath(&error) => {
@@ -219,15 +195,11 @@ impl<D: Driver> Lease<D> {
             }
             (result, ..) => result.map_err(|error| self.failed(scope, error)),
         };
-        let Script {
-            is_unsure,
-            starts_with_begin,
-            ..
-        } = request.script;
+        let may_have_begun = request.script.is_unsure && !request.script.starts_with_begin;
         if let Some(host) = slot.route.host.as_ref().filter(|_| scope.is_none()) {
             let _failed_the_test = host.step(&mut self, Step::Commit).await;
         // On a kept connection the next statement finds out.
-        } else if result.is_ok() && request.is_unscoped() && is_unsure && !starts_with_begin {
+        } else if result.is_ok() && request.is_unscoped() && may_have_begun {
             match self.is_in_transaction().await {
                 Ok(false) => {}
                 Ok(true) => result = Err(D::wrap(error::left_open_by_script())),
@@ -265,12 +237,11 @@ impl<D: Driver> Lease<D> {
         slot.lock().doubt(scope, Some(&D::describe(&error)));
         drop(self);
         let is_known = |it: &State| !it.is_sound() || it.history.first_error.is_some();
-        slot.when(|it| is_known(it) || it.jobs().next().is_none())
-            .await;
+        (slot.when(|it| is_known(it) || it.jobs().next().is_none())).await;
         let first_error = slot.lock().history.first_error.clone();
         let cause = slot.check().and_then(|()| scope.check()).err();
         (cause.or(first_error.map(error::aftermath))).map_or(error, D::wrap)
     }
 }
 
-crate::debug_as_name!(Statement<D: Driver>);
+txn_core::__debug!(Statement<D: Driver>);

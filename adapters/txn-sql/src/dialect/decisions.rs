@@ -44,10 +44,8 @@ impl Layout {
     }
 
     pub fn find(&self, id: &str) -> String {
-        format!(
-            "SELECT transaction_id FROM {} WHERE transaction_id = '{id}'",
-            self.table
-        )
+        let table = &self.table;
+        format!("SELECT transaction_id FROM {table} WHERE transaction_id = '{id}'")
     }
 
     /// `after` is a literal, and `text` the type that numbers are read as.
@@ -61,11 +59,8 @@ impl Layout {
     }
 
     pub fn delete(&self, ids: &[String]) -> String {
-        format!(
-            "DELETE FROM {} WHERE transaction_id IN ('{}')",
-            self.table,
-            ids.join("','")
-        )
+        let (table, ids) = (&self.table, ids.join("','"));
+        format!("DELETE FROM {table} WHERE transaction_id IN ('{ids}')")
     }
 }
 

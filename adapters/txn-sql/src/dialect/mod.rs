@@ -10,13 +10,16 @@ mod script;
 mod sqlite;
 mod tokens;
 
+use std::borrow::Cow;
+use std::sync::OnceLock;
+
 use txn_core::two_phase::Resolution;
 
 pub(crate) use self::decisions::{Layout, marker_id};
 pub use self::kind::{Dialect, Row};
 pub(crate) use self::mysql::{is_primary, read_lone_xid};
 pub(crate) use self::rules::{
-    Begin, Effect, Extra, Fact, Mark, Role, SandboxRules, ServerRules, Signal, TimeLimit,
+    Begin, Effect, Extra, Fact, Mark, Role, SandboxRules, ServerRules, Signal,
 };
 use self::rules::{Quirks, Rules};
 pub(crate) use self::script::{Script, TableUse};
@@ -45,10 +48,6 @@ impl Dialect {
         }
     }
 
-    pub(crate) fn read(self, sql: &str) -> Script {
-        Script::read(self, sql)
-    }
-
     pub(crate) fn rules(self) -> &'static dyn Rules {
         match self.server() {
             Some(server) => server,
@@ -56,10 +55,27 @@ impl Dialect {
         }
     }
 
+    #[inline]
     pub(crate) fn quirks(self) -> &'static Quirks {
-        self.rules().quirks()
+        match self {
+            Dialect::Postgres => &postgres::QUIRKS,
+            Dialect::MySql => &mysql::QUIRKS,
+            Dialect::Sqlite => &sqlite::QUIRKS,
+        }
     }
 
+    /// The text that names no branch and asks for nothing is made once.
+    pub(crate) fn begin(self, it: Begin<'_>) -> Cow<'static, str> {
+        static TEXTS: [[OnceLock<String>; 64]; 3] = [const { [const { OnceLock::new() }; 64] }; 3];
+        let level = it.isolation.map_or(0, |it| it as usize);
+        let make = || self.rules().begin(it);
+        let options = [it.read_only, it.may_hang_up, it.leaves_witness];
+        let place = (options.into_iter()).fold(level, |at, it| 2 * at + usize::from(it));
+        let text = (TEXTS[self as usize].get(place)).filter(|_| it.xid.is_none() && !it.identifies);
+        text.map_or_else(|| make().into(), |text| text.get_or_init(make).into())
+    }
+
+    #[inline]
     pub(crate) fn server(self) -> Option<&'static dyn ServerRules> {
         match self {
             Dialect::Postgres => Some(&postgres::Postgres),

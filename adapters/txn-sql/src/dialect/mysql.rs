@@ -1,8 +1,8 @@
 //! MySQL and MariaDB. The XA ids are a stored format.
 
-use std::borrow::Cow;
 use std::time::Duration;
 
+use const_format::formatcp;
 use txn_core::two_phase::BranchId;
 use txn_core::{Isolation, TransactionId};
 
@@ -10,7 +10,7 @@ use super::decisions::Layout;
 use super::kind::Row;
 use super::rules::{
     Begin, Effect, Extra, Fact, Identity, Mark, Quirks, Requirement, Role, Rules, SandboxRules,
-    ServerQuirks, ServerRules, Signal, TimeLimit, modes,
+    ServerQuirks, ServerRules, Signal, modes,
 };
 use crate::support::{SqlError, unique_number};
 
@@ -18,11 +18,7 @@ pub(super) struct MySql;
 
 /// The upper half of a mark, which tells this run of this server from any other. A `UUID` ends in
 /// the machine and a number drawn at start. The lower half is the session's id.
-macro_rules! server {
-    () => {
-        "(CRC32(CONCAT(@@hostname, @@port, RIGHT(UUID(), 17))) << 32)"
-    };
-}
+const RUN: &str = "(CRC32(CONCAT(@@hostname, @@port, RIGHT(UUID(), 17))) << 32)";
 
 /// A session's `completion_type` could make these begin another transaction, or disconnect.
 const COMMIT: &str = "COMMIT AND NO CHAIN NO RELEASE;SET autocommit = 1";
@@ -48,13 +44,13 @@ fn fail_if_warned(condition: &str) -> String {
 }
 
 /// A proxy that shares sessions keeps one that has a variable for its client alone.
-const IDENTIFY: &str = concat!(
-    "SELECT CAST(@txn_mark := ",
-    server!(),
-    " + CONNECTION_ID() AS CHAR) /*M! , @@log_bin */"
+const IDENTIFY: &str =
+    formatcp!("SELECT CAST(@txn_mark := {RUN} + CONNECTION_ID() AS CHAR) /*M! , @@log_bin */");
+const SELECT_WAITER_AND_BLOCKER: &str = formatcp!(
+    "SELECT CAST({RUN} + w.trx_mysql_thread_id AS CHAR), CAST({RUN} + b.trx_mysql_thread_id AS CHAR)"
 );
 
-const QUIRKS: Quirks = Quirks {
+pub(super) const QUIRKS: Quirks = Quirks {
     errors_abort: false,
     has_xa: true,
     replicas_are_serializable: true,
@@ -66,13 +62,13 @@ const QUIRKS: Quirks = Quirks {
         Some(&[]),
     ),
     witness: Some(("RELEASE SAVEPOINT txn_witness", &[])),
-    requirements: &[Requirement {
+    requirement: Requirement {
         unmet: "SELECT 'lax' FROM DUAL WHERE @@innodb_flush_log_at_trx_commit IN (0, 2) \
                     OR @@log_bin AND @@sync_binlog <> 1",
         message: "does not sync each commit, so a crash of its machine can split a transaction; \
                       set `innodb_flush_log_at_trx_commit = 1`, and with a binary log `sync_binlog = 1`",
         is_only_a_warning: true,
-    }],
+    },
     layout: ("SELECT DATABASE()", |row| {
         let database = row.concat();
         let set_up = "SET SESSION innodb_lock_wait_timeout = 1, lock_wait_timeout = 5, \
@@ -97,12 +93,8 @@ const SERVER: ServerQuirks = ServerQuirks {
     // MariaDB gives the id 0 to every transaction that has only read, so any of those that held a
     // lock when the wait began may be the blocker.
     lock_waits: &[
-        concat!(
-            "SELECT CAST(",
-            server!(),
-            " + w.trx_mysql_thread_id AS CHAR), CAST(",
-            server!(),
-            " + b.trx_mysql_thread_id AS CHAR), IF(b.trx_id = 0, 'maybe', 'sure') \
+        formatcp!(
+            "{SELECT_WAITER_AND_BLOCKER}, IF(b.trx_id = 0, 'maybe', 'sure') \
                  FROM information_schema.innodb_lock_waits l \
                  JOIN information_schema.innodb_trx w ON w.trx_id = l.requesting_trx_id \
                  AND w.trx_requested_lock_id = l.requested_lock_id \
@@ -110,12 +102,8 @@ const SERVER: ServerQuirks = ServerQuirks {
                  AND b.trx_mysql_thread_id <> w.trx_mysql_thread_id \
                  AND (b.trx_id <> 0 OR b.trx_lock_structs > 0 AND b.trx_started <= w.trx_wait_started)"
         ),
-        concat!(
-            "SELECT CAST(",
-            server!(),
-            " + w.trx_mysql_thread_id AS CHAR), CAST(",
-            server!(),
-            " + b.trx_mysql_thread_id AS CHAR), 'sure' \
+        formatcp!(
+            "{SELECT_WAITER_AND_BLOCKER}, 'sure' \
                  FROM performance_schema.data_lock_waits l \
                  JOIN information_schema.innodb_trx w ON w.trx_id = l.requesting_engine_transaction_id \
                  JOIN information_schema.innodb_trx b ON b.trx_id = l.blocking_engine_transaction_id"
@@ -130,13 +118,11 @@ const SERVER: ServerQuirks = ServerQuirks {
         // In XA the server refuses every commit. This one is never prepared.
         begin: |with_xa| {
             let xid = format!("'txn.sandbox','{}'", unique_number());
-            MySql
-                .begin(Begin {
-                    isolation: Isolation::ReadCommitted,
-                    xid: with_xa.then_some(&xid),
-                    ..Begin::BARE
-                })
-                .into()
+            MySql.begin(Begin {
+                isolation: Some(Isolation::ReadCommitted),
+                xid: with_xa.then_some(&xid),
+                ..Begin::default()
+            })
         },
         requirement: None,
         activity: "SHOW SESSION STATUS WHERE Variable_name IN \
@@ -165,10 +151,6 @@ const SERVER: ServerQuirks = ServerQuirks {
 };
 
 impl Rules for MySql {
-    fn quirks(&self) -> &'static Quirks {
-        &QUIRKS
-    }
-
     fn effect(&self, code: &str, error: &SqlError) -> Effect {
         match code {
             // The last is Group Replication's.
@@ -219,7 +201,7 @@ impl Rules for MySql {
         error.code().is_some_and(|code| codes.contains(&code))
     }
 
-    fn begin(&self, begin: Begin<'_>) -> Cow<'static, str> {
+    fn begin(&self, begin: Begin<'_>) -> String {
         let mut sql = String::with_capacity(256);
         if begin.identifies {
             sql.extend([SERVER.identify, ";"]);
@@ -239,7 +221,7 @@ impl Rules for MySql {
         if begin.leaves_witness {
             sql.push_str(";SAVEPOINT txn_witness");
         }
-        sql.into()
+        sql
     }
 
     fn commit(&self, _: bool) -> &'static str {
@@ -256,10 +238,7 @@ impl Rules for MySql {
             ],
             None => {
                 let checked = ROLLBACK.replacen(';', &format!(";{check};"), 1);
-                vec![
-                    format!("{READ_LAST_WARNING};{checked}"),
-                    ROLLBACK.to_owned(),
-                ]
+                vec![format!("{READ_LAST_WARNING};{checked}"), ROLLBACK.into()]
             }
         }
     }
@@ -298,10 +277,10 @@ impl Rules for MySql {
 
 impl MySql {
     fn on_marked(&self, mark: Mark, condition: &str) -> String {
-        let (id, server) = (mark as u32, server!());
+        let id = mark as u32;
         format!(
             "SELECT id FROM information_schema.processlist \
-             WHERE id = {id} AND {server} + {id} = {mark}{condition}"
+             WHERE id = {id} AND {RUN} + {id} = {mark}{condition}"
         )
     }
 }
@@ -313,17 +292,11 @@ impl ServerRules for MySql {
 
     fn trials(&self) -> Vec<(Extra, String)> {
         let (set, restore) = self.limit_lock_waits(Duration::MAX);
-        let no_limit = TimeLimit {
-            limit: None,
-            is_first: true,
-        };
+        let lock_limit = format!("{set};{}", restore.unwrap_or_default());
         vec![
-            (Extra::Mark, SERVER.identify.to_owned()),
-            (Extra::TimeLimit, self.limit_time(no_limit)),
-            (
-                Extra::LockLimit,
-                format!("{set};{}", restore.unwrap_or_default()),
-            ),
+            (Extra::Mark, IDENTIFY.to_owned()),
+            (Extra::TimeLimit, self.limit_time(None, true)),
+            (Extra::LockLimit, lock_limit),
         ]
     }
 
@@ -358,8 +331,8 @@ impl ServerRules for MySql {
             Signal::Cancel => "QUERY",
             Signal::Terminate => "CONNECTION",
         };
-        let (id, server) = (mark as u32, server!());
-        format!("KILL {what} IF({server} + {id} = {mark}, {id}, CONNECTION_ID())")
+        let id = mark as u32;
+        format!("KILL {what} IF({RUN} + {id} = {mark}, {id}, CONNECTION_ID())")
     }
 
     /// An idle session that has had a `KILL QUERY` shows as `Killed`.
@@ -390,14 +363,14 @@ impl ServerRules for MySql {
 
     /// Only MariaDB can limit a statement that writes. A limit that we did not send is the body's.
     /// `SET` works out all its values before it changes any.
-    fn limit_time(&self, change: TimeLimit) -> String {
-        let own = match change.is_first {
+    fn limit_time(&self, limit: Option<Duration>, is_first: bool) -> String {
+        let own = match is_first {
             true => "@@max_statement_time",
             false => {
                 "IF(ABS(@@max_statement_time - @txn_sent) < 1e-5, @txn_time, @@max_statement_time)"
             }
         };
-        let limit = match change.limit.map(|it| it.as_secs_f64()) {
+        let limit = match limit.map(|it| it.as_secs_f64()) {
             Some(it) => format!("IF({own} > 0, LEAST({own}, {it:.3}), {it:.3})"),
             None => own.to_owned(),
         };

@@ -1,16 +1,16 @@
 //! PostgreSQL.
 
-use std::borrow::Cow;
 use std::time::Duration;
 
-use txn_core::Isolation;
+use const_format::formatcp;
+use txn_core::Isolation::{RepeatableRead, Serializable, Snapshot};
 use txn_core::two_phase::{BranchId, Decision};
 
 use super::decisions::Layout;
 use super::kind::Row;
 use super::rules::{
-    Begin, Deferred, Effect, Extra, Fact, Identity, Mark, Quirks, Requirement, Role, Rules,
-    SandboxRules, ServerQuirks, ServerRules, Signal, TimeLimit, modes,
+    Begin, Effect, Extra, Fact, Identity, Mark, Quirks, Requirement, Role, Rules, SandboxRules,
+    ServerQuirks, ServerRules, Signal, modes,
 };
 use crate::support::{Origin, SqlError};
 
@@ -18,7 +18,7 @@ pub(super) struct Postgres;
 
 /// The mark of a transaction: its start, to the microsecond, and its process.
 macro_rules! mark {
-    ($start:expr, $pid:expr) => {
+    ($start:literal, $pid:literal) => {
         concat!(
             "(extract(epoch FROM ",
             $start,
@@ -28,41 +28,25 @@ macro_rules! mark {
     };
 }
 
-macro_rules! identity {
-    () => {
-        concat!(
-            "(",
-            mark!("pg_catalog.now()", "pg_catalog.pg_backend_pid()"),
-            ")::text || ' ' || pg_catalog.current_setting('statement_timeout')"
-        )
-    };
-}
+const IDENTITY: &str = formatcp!(
+    "({})::text || ' ' || pg_catalog.current_setting('statement_timeout')",
+    mark!("pg_catalog.now()", "pg_catalog.pg_backend_pid()")
+);
 
 /// Sessions are shown and signalled by their login's role, which a default role replaces. This
 /// condition is evaluated before the first row, and its effect ends with the statement.
-macro_rules! as_login {
-    () => {
-        "(SELECT set_config('role', 'none', true)) IS NOT NULL"
-    };
-}
+const AS_LOGIN: &str = "(SELECT set_config('role', 'none', true)) IS NOT NULL";
 
 /// Others must not commit on the strength of what a crash or a failover could still take back.
-macro_rules! durably {
-    () => {
-        "pg_catalog.set_config('synchronous_commit', 'on', true) \
-         WHERE pg_catalog.current_setting('synchronous_commit') IN ('off', 'local')"
-    };
-}
+const DURABLY: &str = "pg_catalog.set_config('synchronous_commit', 'on', true) \
+    WHERE pg_catalog.current_setting('synchronous_commit') IN ('off', 'local')";
 
 /// Otherwise a statement runs on, with its locks, after its connection is closed.
 const CHECK_FOR_HANG_UP: &str = "SET LOCAL client_connection_check_interval = 250";
 const OTHER_ROLE: &str = "txn will use its own role in place of ";
 const LEAVE_WITNESS: &str = "SET LOCAL txn.witness = 'open'";
-const KEEP_IDENTITY: &str = concat!(
-    "SELECT pg_catalog.set_config('txn.identity', ",
-    identity!(),
-    ", false)"
-);
+const KEEP_IDENTITY: &str =
+    formatcp!("SELECT pg_catalog.set_config('txn.identity', {IDENTITY}, false)");
 
 /// The errors that only the work before the commit record can raise: those of constraints,
 /// triggers, serialization, locks and foreign tables. Cancels, shutdowns and a lack of resources
@@ -72,7 +56,7 @@ const BEFORE_COMMIT: [&str; 17] = [
     "55", "HV", "P0",
 ];
 
-const QUIRKS: Quirks = Quirks {
+pub(super) const QUIRKS: Quirks = Quirks {
     errors_abort: true,
     has_xa: false,
     replicas_are_serializable: false,
@@ -88,12 +72,12 @@ const QUIRKS: Quirks = Quirks {
         Some(&["x"]),
     ),
     witness: Some(("SHOW txn.witness", &["open"])),
-    requirements: &[Requirement {
+    requirement: Requirement {
         unmet: "SELECT 'none'::text WHERE current_setting('max_prepared_transactions') = '0'",
         message: "`max_prepared_transactions` is 0; set it to at least `max_connections` in \
                       postgresql.conf and restart the server",
         is_only_a_warning: false,
-    }],
+    },
     layout: (
         "SELECT relnamespace::regnamespace::text, session_user::text, current_user::text \
                      FROM pg_class WHERE oid = 'txn_decision'::regclass",
@@ -111,30 +95,27 @@ const QUIRKS: Quirks = Quirks {
             }
         },
     ),
-    begin_recovery: concat!(
-        "BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE;SET LOCAL lock_timeout = '1s';SELECT ",
-        durably!()
+    begin_recovery: formatcp!(
+        "BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE;SET LOCAL lock_timeout = '1s';SELECT {DURABLY}"
     ),
     text_type: "TEXT",
 };
 
 const SERVER: ServerQuirks = ServerQuirks {
     marks_sessions: false,
-    identify: concat!("SELECT ", identity!()),
+    identify: formatcp!("SELECT {IDENTITY}"),
     recall_identity: "SHOW txn.identity",
     drops_cancelled_scripts: false,
-    lock_waits: &[concat!(
-        "SELECT waiter, coalesce(",
+    lock_waits: &[formatcp!(
+        "SELECT waiter, coalesce({}, blocker), 'sure'::text, \
+         (extract(epoch FROM clock_timestamp() - b.xact_start) * 1000000)::int8, \
+         (extract(epoch FROM clock_timestamp() - w.xact_start) * 1000000)::int8 \
+         FROM pg_stat_activity w CROSS JOIN unnest(CASE w.wait_event_type \
+         WHEN 'Lock' THEN pg_blocking_pids(w.pid) END) AS blocker \
+         CROSS JOIN unnest(ARRAY[substring(w.application_name FROM ' txn:([0-9]{{1,18}})$')::int8, {}]) \
+         AS waiter LEFT JOIN pg_stat_activity b ON b.pid = blocker WHERE waiter IS NOT NULL AND {AS_LOGIN}",
         mark!("b.xact_start", "b.pid"),
-        ", blocker), 'sure'::text, \
-             (extract(epoch FROM clock_timestamp() - b.xact_start) * 1000000)::int8, \
-             (extract(epoch FROM clock_timestamp() - w.xact_start) * 1000000)::int8 \
-             FROM pg_stat_activity w CROSS JOIN unnest(CASE w.wait_event_type \
-             WHEN 'Lock' THEN pg_blocking_pids(w.pid) END) AS blocker \
-             CROSS JOIN unnest(ARRAY[substring(w.application_name FROM ' txn:([0-9]{1,18})$')::int8, ",
-        mark!("w.xact_start", "w.pid"),
-        "]) AS waiter LEFT JOIN pg_stat_activity b ON b.pid = blocker WHERE waiter IS NOT NULL AND ",
-        as_login!()
+        mark!("w.xact_start", "w.pid")
     )],
     own_time_limit: Some("SHOW statement_timeout"),
     has_local_settings: true,
@@ -160,18 +141,13 @@ const SERVER: ServerQuirks = ServerQuirks {
                  FROM pg_class WHERE relnamespace = 'pg_catalog'::regnamespace AND relkind = 'r'",
         sees_tables: true,
         inserts_read: None,
-        deferred: Some(Deferred {
-            any: "SELECT 'deferred' FROM pg_trigger WHERE tginitdeferred LIMIT 1",
-            check: "SAVEPOINT txn_check;SET CONSTRAINTS ALL IMMEDIATE;\
+        deferred: Some((
+            "SELECT 'deferred' FROM pg_trigger WHERE tginitdeferred LIMIT 1",
+            "SAVEPOINT txn_check;SET CONSTRAINTS ALL IMMEDIATE;\
                         ROLLBACK TO SAVEPOINT txn_check;RELEASE SAVEPOINT txn_check",
-        }),
+        )),
         read_only: Some("SET LOCAL transaction_read_only = on"),
-        keeps_snapshot: |it| {
-            matches!(
-                it,
-                Isolation::RepeatableRead | Isolation::Snapshot | Isolation::Serializable
-            )
-        },
+        keeps_snapshot: |it| matches!(it, RepeatableRead | Snapshot | Serializable),
         reads_lock: |_| false,
     },
     is_replica: "SELECT 'replica'::text WHERE pg_is_in_recovery()",
@@ -180,10 +156,6 @@ const SERVER: ServerQuirks = ServerQuirks {
 };
 
 impl Rules for Postgres {
-    fn quirks(&self) -> &'static Quirks {
-        &QUIRKS
-    }
-
     fn effect(&self, code: &str, _: &SqlError) -> Effect {
         match code {
             "40001" | "40P01" => Effect::Conflict,
@@ -237,7 +209,7 @@ impl Rules for Postgres {
         codes.iter().any(|start| code.starts_with(start))
     }
 
-    fn begin(&self, begin: Begin<'_>) -> Cow<'static, str> {
+    fn begin(&self, begin: Begin<'_>) -> String {
         let mut sql = String::with_capacity(128);
         // `LOCK TABLE` and `SET TRANSACTION` must come before the snapshot. All transactions of one
         // message have the same start, and so the same mark.
@@ -256,7 +228,7 @@ impl Rules for Postgres {
             sql.extend([";", SERVER.identify]);
             sql.extend(begin.asks_receipt.then_some(", pg_catalog.txid_current()"));
         }
-        sql.into()
+        sql
     }
 
     fn commit(&self, may_have_failed: bool) -> &'static str {
@@ -282,9 +254,8 @@ impl Rules for Postgres {
              BEGIN {} {insert}; \
              PERFORM pg_catalog.set_config('session_authorization', old_login, true) \
              WHERE session_user <> old_login; \
-             PERFORM pg_catalog.set_config('role', old_role, true); PERFORM {}; END",
-            self.switch_role(layout),
-            durably!()
+             PERFORM pg_catalog.set_config('role', old_role, true); PERFORM {DURABLY}; END",
+            self.switch_role(layout)
         ))
     }
 }
@@ -321,9 +292,9 @@ impl Postgres {
 
     /// Selects from the sessions that are in the marked transaction, or are `named`.
     fn on_marked(&self, value: &str, mark: Mark, named: &str) -> String {
-        let (as_login, own) = (as_login!(), mark!("xact_start", "pid"));
+        let own = mark!("xact_start", "pid");
         format!(
-            "SELECT {value} FROM pg_stat_activity WHERE {as_login} AND ({own} = {mark} OR {named})"
+            "SELECT {value} FROM pg_stat_activity WHERE {AS_LOGIN} AND ({own} = {mark} OR {named})"
         )
     }
 
@@ -342,10 +313,7 @@ impl ServerRules for Postgres {
 
     fn trials(&self) -> Vec<(Extra, String)> {
         let limit = Duration::from_secs(60);
-        let time_limit = self.limit_time(TimeLimit {
-            limit: Some(limit),
-            is_first: true,
-        });
+        let time_limit = self.limit_time(Some(limit), true);
         let trials = [
             (Extra::HangUpCheck, CHECK_FOR_HANG_UP),
             (Extra::Witness, LEAVE_WITNESS),
@@ -363,7 +331,7 @@ impl ServerRules for Postgres {
         };
         Identity {
             mark: mark.and_then(|it| it.parse().ok()),
-            time_limit: time_limit.and_then(|it| read_duration(it)),
+            time_limit: time_limit.and_then(|it| humantime::parse_duration(it).ok()),
             receipt: values.get(2).and_then(|it| it.parse().ok()),
             has_binary_log: false,
         }
@@ -372,13 +340,10 @@ impl ServerRules for Postgres {
     /// A pooler carries this one setting from server session to server session.
     fn name_session(&self, mark: Mark) -> Option<String> {
         Some(format!(
-            "SELECT name, pg_catalog.set_config('application_name', pg_catalog.left(name, 40) || ' txn:{mark}', false) \
+            "SELECT 'SET application_name = ' || pg_catalog.quote_literal(name), \
+             pg_catalog.set_config('application_name', pg_catalog.left(name, 40) || ' txn:{mark}', false) \
              FROM pg_catalog.regexp_replace(pg_catalog.current_setting('application_name'), ' txn:[0-9]+$', '') AS name"
         ))
-    }
-
-    fn unname_session(&self, name: &str) -> Option<String> {
-        Some(format!("SET application_name = {}", self.literal(name)))
     }
 
     fn find(&self, mark: Mark) -> String {
@@ -388,9 +353,9 @@ impl ServerRules for Postgres {
     /// A pooler leaves our name on the sessions that we have had, for clients that have none of
     /// their own. Our statement came before this one and is running, so a sole bearer is ours.
     fn signal(&self, mark: Mark, signal: Signal) -> String {
-        let (as_login, is_named) = (as_login!(), self.is_named(mark));
+        let is_named = self.is_named(mark);
         let is_sole_bearer = format!(
-            "pid = (SELECT min(pid) FROM pg_stat_activity WHERE {as_login} AND {is_named} HAVING count(*) = 1)"
+            "pid = (SELECT min(pid) FROM pg_stat_activity WHERE {AS_LOGIN} AND {is_named} HAVING count(*) = 1)"
         );
         match signal {
             Signal::Cancel => self.on_marked("pg_cancel_backend(pid)", mark, &is_sole_bearer),
@@ -401,10 +366,9 @@ impl ServerRules for Postgres {
     /// Most transactions have no mark. A look-alike only makes us wait for as long as it runs.
     fn sign_of_life(&self, _: Option<Mark>, waited: Duration) -> Option<String> {
         Some(format!(
-            "SELECT pid FROM pg_stat_activity WHERE {} AND state = 'active' \
+            "SELECT pid FROM pg_stat_activity WHERE {AS_LOGIN} AND state = 'active' \
              AND datname = current_database() AND query ~ '(^|;)(COMMIT|DO E|SAVEPOINT txn_role)' \
              AND abs(extract(epoch FROM now() - query_start) - {}) < 2.5",
-            as_login!(),
             waited.as_secs_f32()
         ))
     }
@@ -419,8 +383,8 @@ impl ServerRules for Postgres {
         (set, None)
     }
 
-    fn limit_time(&self, change: TimeLimit) -> String {
-        let millis = change.limit.unwrap_or_default().as_millis();
+    fn limit_time(&self, limit: Option<Duration>, _: bool) -> String {
+        let millis = limit.unwrap_or_default().as_millis();
         format!("SET LOCAL statement_timeout = {millis}")
     }
 
@@ -447,10 +411,9 @@ impl ServerRules for Postgres {
         let first = match role {
             Role::Usual => self.expect_role(layout),
             _ => self.block(role, &format!(
-                "BEGIN IF current_user <> {} THEN SET CONSTRAINTS ALL IMMEDIATE; {} END IF; PERFORM {}; END",
+                "BEGIN IF current_user <> {} THEN SET CONSTRAINTS ALL IMMEDIATE; {} END IF; PERFORM {DURABLY}; END",
                 self.literal(&layout.role),
-                self.switch_role(layout),
-                durably!()
+                self.switch_role(layout)
             )),
         };
         format!("{first};PREPARE TRANSACTION '{branch}'")
@@ -480,18 +443,4 @@ impl ServerRules for Postgres {
             ids.join(",")
         ))
     }
-}
-
-/// A setting in milliseconds, as the server shows it.
-fn read_duration(text: &str) -> Option<Duration> {
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let millis = match unit {
-        "" | "ms" => 1,
-        "s" => 1000,
-        "min" => 60_000,
-        "h" => 3_600_000,
-        "d" => 86_400_000,
-        _ => return None,
-    };
-    Duration::from_millis(millis).checked_mul(number.parse().ok()?)
 }

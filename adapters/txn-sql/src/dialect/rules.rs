@@ -1,6 +1,5 @@
 //! What each database must say about itself.
 
-use std::borrow::Cow;
 use std::time::Duration;
 
 use txn_core::Isolation;
@@ -104,9 +103,9 @@ impl Extra {
 }
 
 /// How a branch begins.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Begin<'a> {
-    pub isolation: Isolation,
+    pub isolation: Option<Isolation>,
     pub read_only: bool,
     /// The quoted XA id, if it is an XA transaction.
     pub xid: Option<&'a str>,
@@ -120,19 +119,6 @@ pub(crate) struct Begin<'a> {
     pub snapshot_follows: bool,
     /// Whether to select PostgreSQL's id for the transaction, which makes it count as a writer.
     pub asks_receipt: bool,
-}
-
-impl Begin<'_> {
-    pub const BARE: Begin<'static> = Begin {
-        isolation: Isolation::Unspecified,
-        read_only: false,
-        xid: None,
-        may_hang_up: false,
-        leaves_witness: false,
-        identifies: false,
-        snapshot_follows: false,
-        asks_receipt: false,
-    };
 }
 
 /// A number that the server works out for our session or transaction, and that no other has: not
@@ -157,15 +143,6 @@ pub(crate) enum Signal {
     Terminate,
 }
 
-/// A change to the limit on a statement's time.
-#[derive(Clone, Copy)]
-pub(crate) struct TimeLimit {
-    /// `None` leaves only the application's own, if the dialect keeps track of that.
-    pub limit: Option<Duration>,
-    /// Whether it is the transaction's first change to the limit.
-    pub is_first: bool,
-}
-
 /// A query that has a row if a database is unfit for two-phase commit, and what to say then.
 pub(crate) struct Requirement {
     pub unmet: &'static str,
@@ -186,20 +163,14 @@ pub(crate) struct SandboxRules {
     pub sees_tables: bool,
     /// A query that has a row if an `INSERT` can read more than its text says.
     pub inserts_read: Option<&'static str>,
-    pub deferred: Option<Deferred>,
+    /// A query that has a row if the schema has constraints that are checked at the commit, and SQL
+    /// that runs those checks and leaves them deferred.
+    pub deferred: Option<(&'static str, &'static str)>,
     /// Makes the rest of a savepoint read-only.
     pub read_only: Option<&'static str>,
     pub keeps_snapshot: fn(Isolation) -> bool,
     /// Whether plain reads take shared locks.
     pub reads_lock: fn(Isolation) -> bool,
-}
-
-/// Constraints that are checked at the commit.
-pub(crate) struct Deferred {
-    /// A query that has a row if the schema has any.
-    pub any: &'static str,
-    /// Runs the checks that a commit would, and leaves them deferred.
-    pub check: &'static str,
 }
 
 /// What every database says without being asked about anything.
@@ -218,7 +189,7 @@ pub(crate) struct Quirks {
     pub transaction_probe: (&'static [&'static str], Option<&'static [&'static str]>),
     /// SQL that succeeds, with these values, only while [`Begin::leaves_witness`] holds.
     pub witness: Option<(&'static str, &'static [&'static str])>,
-    pub requirements: &'static [Requirement],
+    pub requirement: Requirement,
     /// A query for one row, and how that becomes the layout.
     pub layout: (&'static str, fn(&[String]) -> Layout),
     /// Begins a transaction of recovery's own, which is durable and waits only briefly for locks.
@@ -258,15 +229,13 @@ pub(crate) struct ServerQuirks {
 
 /// What every database has.
 pub(crate) trait Rules: Sync {
-    fn quirks(&self) -> &'static Quirks;
-
     /// The effect of the database's error `code`.
     fn effect(&self, code: &str, error: &SqlError) -> Effect;
 
     fn says(&self, error: &SqlError, fact: Fact) -> bool;
 
     /// One round trip.
-    fn begin(&self, begin: Begin<'_>) -> Cow<'static, str>;
+    fn begin(&self, begin: Begin<'_>) -> String;
 
     fn commit(&self, may_have_failed: bool) -> &'static str;
 
@@ -325,12 +294,8 @@ pub(crate) trait ServerRules: Rules {
     fn read_identity(&self, values: &[&str]) -> Identity;
 
     /// If transactions are marked: a query that marks the session instead, for autocommitted work.
+    /// Its first value is the statement that undoes that.
     fn name_session(&self, _mark: Mark) -> Option<String> {
-        None
-    }
-
-    /// Undoes [`name_session`](Self::name_session), given its first value.
-    fn unname_session(&self, _name: &str) -> Option<String> {
         None
     }
 
@@ -353,8 +318,9 @@ pub(crate) trait ServerRules: Rules {
     /// stricter limit stays. On PostgreSQL it takes the snapshot.
     fn limit_lock_waits(&self, limit: Duration) -> (String, Option<String>);
 
-    /// Unless the dialect has [`ServerQuirks::own_time_limit`], a stricter limit stays.
-    fn limit_time(&self, change: TimeLimit) -> String;
+    /// Unless the dialect has [`ServerQuirks::own_time_limit`], a stricter limit stays, and `None`
+    /// leaves only that. `is_first` holds for the transaction's first change to the limit.
+    fn limit_time(&self, limit: Option<Duration>, is_first: bool) -> String;
 
     /// A script that fails as [`Fact::Unsupported`] if this server cannot prepare at all.
     fn trial_branch(&self) -> Option<String> {
@@ -395,7 +361,7 @@ pub(crate) trait ServerRules: Rules {
 
 /// The modes of `BEGIN` or `SET TRANSACTION`, on a server that gives `snapshot` as that level.
 pub(super) fn modes(begin: Begin<'_>, snapshot: &'static str) -> [&'static str; 3] {
-    let level = match begin.isolation {
+    let level = match begin.isolation.unwrap_or(Isolation::Unspecified) {
         Isolation::Unspecified if begin.read_only => return ["", "", " READ ONLY"],
         Isolation::Unspecified => return [""; 3],
         Isolation::ReadUncommitted => "READ UNCOMMITTED",

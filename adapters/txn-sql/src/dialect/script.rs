@@ -63,75 +63,23 @@ pub(crate) enum TableUse {
 
 const BEGINNINGS: [&str; 5] = ["BEGIN", "SAVEPOINT", "XA", "START", "PREPARE"];
 const ENDINGS: [&str; 5] = ["COMMIT", "END", "ROLLBACK", "ABORT", "RELEASE"];
-const WITHOUT_SNAPSHOT: [&str; 13] = [
-    "LOCK",
-    "SET",
-    "RESET",
-    "SHOW",
-    "SAVEPOINT",
-    "RELEASE",
-    "ROLLBACK",
-    "LISTEN",
-    "UNLISTEN",
-    "NOTIFY",
-    "FETCH",
-    "MOVE",
-    "CHECKPOINT",
-];
+const WITHOUT_SNAPSHOT: &str = "LOCK SET RESET SHOW SAVEPOINT RELEASE ROLLBACK LISTEN UNLISTEN \
+    NOTIFY FETCH MOVE CHECKPOINT";
 /// MySQL's statements that run others. Only there can a routine end a transaction.
-const ROUTINES: [&str; 10] = [
-    "CALL", "EXECUTE", "BEGIN", "DECLARE", "IF", "CASE", "LOOP", "WHILE", "REPEAT", "FOR",
-];
+const ROUTINES: &str = "CALL EXECUTE BEGIN DECLARE IF CASE LOOP WHILE REPEAT FOR";
 /// MySQL's statements that never commit. Functions and triggers are not allowed to.
-const NEVER_COMMIT: [&str; 20] = [
-    "KILL",
-    "SELECT",
-    "WITH",
-    "(",
-    "VALUES",
-    "TABLE",
-    "INSERT",
-    "UPDATE",
-    "DELETE",
-    "REPLACE",
-    "DO",
-    "SHOW",
-    "EXPLAIN",
-    "DESCRIBE",
-    "DESC",
-    "USE",
-    "SET",
-    "SAVEPOINT",
-    "RELEASE",
-    "ROLLBACK",
-];
-const ALWAYS_COMMIT: [&str; 19] = [
-    "COMMIT",
-    "ALTER",
-    "RENAME",
-    "TRUNCATE",
-    "LOCK",
-    "GRANT",
-    "REVOKE",
-    "OPTIMIZE",
-    "REPAIR",
-    "CHECK",
-    "FLUSH",
-    "RESET",
-    "CACHE",
-    "INSTALL",
-    "UNINSTALL",
-    "CHANGE",
-    "START",
-    "STOP",
-    "BACKUP",
-];
+const NEVER_COMMIT: &str = "KILL SELECT WITH ( VALUES TABLE INSERT UPDATE DELETE REPLACE DO SHOW \
+    EXPLAIN DESCRIBE DESC USE SET SAVEPOINT RELEASE ROLLBACK";
+const ALWAYS_COMMIT: &str = "COMMIT ALTER RENAME TRUNCATE LOCK GRANT REVOKE OPTIMIZE REPAIR CHECK \
+    FLUSH RESET CACHE INSTALL UNINSTALL CHANGE START STOP BACKUP";
+
+impl Dialect {
+    pub(crate) fn read(self, sql: &str) -> Script {
+        Script::read_everyday(sql).unwrap_or_else(|| Script::read_in_full(self, sql))
+    }
+}
 
 impl Script {
-    pub(super) fn read(dialect: Dialect, sql: &str) -> Script {
-        Script::read_everyday(sql).unwrap_or_else(|| Script::read_in_full(dialect, sql))
-    }
-
     /// Most SQL is one statement that begins with one of these.
     #[inline]
     fn read_everyday(sql: &str) -> Option<Script> {
@@ -157,12 +105,8 @@ impl Script {
         while let Some(first) = tokens.find(|token| *token != ";") {
             count += 1;
             let mut after = tokens.clone().take_while(|token| *token != ";");
-            let words = [
-                first,
-                after.next().unwrap_or(""),
-                after.next().unwrap_or(""),
-            ];
-            let sets_autocommit = dialect == Dialect::MySql && sets_autocommit(first, &tokens);
+            let words = [Some(first), after.next(), after.next()].map(Option::unwrap_or_default);
+
             if count == 1 {
                 script.read_first(words);
                 script.writes_rows = writes_rows(first, &tokens);
@@ -173,10 +117,10 @@ impl Script {
             if in_routine {
                 in_routine = !is(first, &["END"]);
             } else {
-                script.read_control(dialect, words, count == 1, sets_autocommit);
+                script.read_control(&tokens, words, count == 1);
             }
-            script.ends_without_xa |=
-                dialect == Dialect::MySql && (sets_autocommit || ends_without_xa(words, &tokens));
+            script.ends_without_xa |= sets_autocommit(first, &tokens)
+                || dialect == Dialect::MySql && ends_without_xa(words, &tokens);
             if !tokens.rest.contains(';') {
                 break;
             }
@@ -198,7 +142,7 @@ impl Script {
         self.starts_with_begin = begins(words) && !recovers;
         self.only_ends = is(first, &["COMMIT", "ROLLBACK"]) && second.is_empty();
         self.starts_with_write = is(first, &["INSERT", "UPDATE", "DELETE"]);
-        self.precedes_snapshot = is(first, &WITHOUT_SNAPSHOT);
+        self.precedes_snapshot = is_among(first, WITHOUT_SNAPSHOT);
         self.is_query = is(first, &["SELECT", "WITH"]);
         self.gives_rows = self.is_query
             || is(first, &["SHOW"])
@@ -212,26 +156,20 @@ impl Script {
         // The server may run such a comment or skip it, so any word after it may be the first.
         let is_conditional = opening.contains("/*!") || opening.contains("/*M!");
         let has_label = second == ":";
-        self.is_unsure = is(first, &ROUTINES)
+        self.is_unsure = is_among(first, ROUTINES)
             || has_label
             || is_conditional
             || sets(&["STATEMENT", "AUTOCOMMIT"]);
-        self.is_unsure_without_xa = !is(first, &NEVER_COMMIT) || sets(&["PASSWORD", "ROLE"]);
+        self.is_unsure_without_xa = !is_among(first, NEVER_COMMIT) || sets(&["PASSWORD", "ROLE"]);
     }
 
-    fn read_control(
-        &mut self,
-        dialect: Dialect,
-        words: [&str; 3],
-        is_first: bool,
-        sets_autocommit: bool,
-    ) {
+    fn read_control(&mut self, rest: &Tokens<'_>, words: [&str; 3], is_first: bool) {
         let [first, second, third] = words;
-        let controls = begins(words) || is(first, &ENDINGS) || sets_autocommit;
+        let controls = begins(words) || is(first, &ENDINGS) || sets_autocommit(first, rest);
         let (sets, releases) = (is(first, &["SAVEPOINT"]), is(first, &["RELEASE"]));
         let goes_back = is(first, &["ROLLBACK"]) && (is(second, &["TO"]) || is(third, &["TO"]));
         let controls_whole = controls && !(sets || releases || goes_back);
-        let counts = match dialect {
+        let counts = match rest.dialect {
             Dialect::Postgres => true,
             // A later statement may be part of a compound one.
             Dialect::MySql => is_first,
@@ -250,21 +188,16 @@ impl Script {
     /// them, and whether it is one MySQL `INSERT` that selects nothing.
     pub fn inspect(&mut self, dialect: Dialect, sql: &str, is_in_hook: bool) {
         let (mut words, mut previous) = (Tokens { dialect, rest: sql }, "");
-        self.is_hook_setting = is_in_hook
-            && !self.has_several
-            && words
-                .clone()
-                .next()
-                .is_some_and(|first| is(first, &["SET"]))
-            && !words.clone().any(|word| word == "(");
+        let first = (words.clone().next().filter(|_| !self.has_several)).unwrap_or_default();
+        self.is_hook_setting =
+            is_in_hook && is(first, &["SET"]) && !words.clone().any(|it| it == "(");
         self.takes_locks = words.clone().any(|token| {
             let follows_for = is(std::mem::replace(&mut previous, token), &["FOR"]);
             is(token, &["LOCK"]) || follows_for && is(token, &["UPDATE", "SHARE", "NO", "KEY"])
         });
-        self.is_blind_insert = dialect == Dialect::MySql
-            && !self.has_several
-            && words.next().is_some_and(|first| is(first, &["INSERT"]))
-            && !words.any(|word| is(word, &["SELECT", "UPDATE", "IGNORE"]));
+        let is_insert = dialect == Dialect::MySql && is(first, &["INSERT"]);
+        self.is_blind_insert =
+            is_insert && !words.any(|it| is(it, &["SELECT", "UPDATE", "IGNORE"]));
         if dialect == Dialect::MySql && !self.has_several {
             self.table_use = table_use(Tokens { dialect, rest: sql });
         }
@@ -272,10 +205,7 @@ impl Script {
 }
 
 fn table_use(tokens: Tokens<'_>) -> Option<TableUse> {
-    const FILLERS: [&str; 9] = [
-        "INTO", "FROM", "IGNORE", "TABLE", "IF", "NOT", "EXISTS", "OR", ";",
-    ];
-    let mut words = tokens.filter(|it| !is(it, &FILLERS));
+    let mut words = tokens.filter(|it| !is_among(it, "INTO FROM IGNORE TABLE IF NOT EXISTS OR ;"));
     let [first, second, third] = [(); 3].map(|()| words.next().unwrap_or_default());
     let hash =
         |name: &str| BuildHasherDefault::<DefaultHasher>::new().hash_one(name.trim_matches('`'));
@@ -349,7 +279,7 @@ fn ends_without_xa([first, second, third]: [&str; 3], rest: &Tokens<'_>) -> bool
         return !is(words[0], &["SET"]) && ends_without_xa(words, &rest);
     }
     let mut next_words = rest.clone().take(3);
-    is(first, &ALWAYS_COMMIT)
+    is_among(first, ALWAYS_COMMIT)
         || is(first, &["CREATE", "DROP"]) && !next_words.any(|it| is(it, &["TEMPORARY", "PREPARE"]))
         || is(first, &["ANALYZE"]) && is(second, &["TABLE", "LOCAL", "NO_WRITE_TO_BINLOG"])
         || is(first, &["LOAD"]) && is(second, &["INDEX"])
@@ -360,7 +290,7 @@ fn ends_without_xa([first, second, third]: [&str; 3], rest: &Tokens<'_>) -> bool
 
 fn sets_autocommit(first: &str, rest: &Tokens<'_>) -> bool {
     let mut before = ["", "", first];
-    is(first, &["SET"])
+    (rest.dialect == Dialect::MySql && is(first, &["SET"]))
         && rest.clone().take_while(|it| *it != ";").any(|token| {
             let [earlier, sign, name] = before;
             before = [sign, name, token];
@@ -376,6 +306,10 @@ fn mentions(sql: &str, word: &str) -> bool {
     pieces.any(|piece| piece.eq_ignore_ascii_case(word.as_bytes()))
 }
 
+fn is_among(token: &str, words: &str) -> bool {
+    words.split(' ').any(|it| token.eq_ignore_ascii_case(it))
+}
+
 fn is(token: &str, words: &[&str]) -> bool {
     words.iter().any(|word| token.eq_ignore_ascii_case(word))
 }
@@ -385,18 +319,13 @@ mod tests {
     use super::*;
 
     fn controls(sql: &str) -> bool {
-        Script::read(Dialect::Postgres, sql).controls_transaction
+        Dialect::Postgres.read(sql).controls_transaction
     }
 
     #[test]
     fn the_short_way_reads_as_the_long_way_does() {
         for dialect in [Dialect::Postgres, Dialect::MySql, Dialect::Sqlite] {
-            for sql in [
-                "SELECT 1",
-                "INSERT t SET a = 1",
-                "UPDATE t SET a = 1",
-                "DELETE FROM t",
-            ] {
+            for sql in "SELECT 1|INSERT t SET a = 1|UPDATE t SET a = 1|DELETE FROM t".split('|') {
                 let full = Script::read_in_full(dialect, sql);
                 assert_eq!(Script::read_everyday(sql), Some(full), "{sql}");
             }
@@ -439,15 +368,14 @@ mod tests {
             assert!(!controls(sql), "{sql}");
         }
         let trigger = "CREATE TRIGGER t AFTER INSERT ON a BEGIN DELETE FROM b; END";
-        assert!(!Script::read(Dialect::Sqlite, trigger).controls_transaction);
-        assert!(
-            !Script::read(Dialect::MySql, "BEGIN NOT ATOMIC SELECT 1; END").controls_transaction
-        );
+        assert!(!Dialect::Sqlite.read(trigger).controls_transaction);
+        let block = "BEGIN NOT ATOMIC SELECT 1; END";
+        assert!(!Dialect::MySql.read(block).controls_transaction);
     }
 
     #[test]
     fn the_server_is_asked_wherever_a_setting_could_end_a_quote_early() {
-        let is_unsure = |sql| Script::read(Dialect::Postgres, sql).is_unsure;
+        let is_unsure = |sql| Dialect::Postgres.read(sql).is_unsure;
         assert!(is_unsure(r"SELECT '\''; commit; --'"));
         assert!(is_unsure(r"SELECT '\''; /* ; */ end; --'"));
         assert!(!is_unsure("SELECT 'a; b'; SELECT 1;"));
@@ -455,7 +383,7 @@ mod tests {
 
     #[test]
     fn a_call_is_found_behind_any_prefix() {
-        let runs_routine = |sql| Script::read(Dialect::MySql, sql).is_unsure;
+        let runs_routine = |sql| Dialect::MySql.read(sql).is_unsure;
         for sql in [
             "/* why */ call p()",
             "SET STATEMENT max_statement_time = 5 FOR CALL p()",
@@ -475,19 +403,19 @@ mod tests {
             ("ROLLBACK TO a; COMMIT", true, 0, true),
             ("ROLLBACK AND CHAIN", true, 0, false),
         ] {
-            let script = Script::read(Dialect::Postgres, sql);
-            let found = (
-                script.controls_whole,
-                script.savepoints,
-                script.rolls_back_to,
-            );
+            let it = Dialect::Postgres.read(sql);
+            let found = (it.controls_whole, it.savepoints, it.rolls_back_to);
             assert_eq!(found, (whole, savepoints, goes_back), "{sql}");
         }
     }
 
     #[test]
     fn a_whole_transaction_in_one_script_is_not_a_bare_begin() {
-        assert!(Script::read(Dialect::MySql, "# why\nSTART TRANSACTION;").only_begins);
-        assert!(!Script::read(Dialect::MySql, "BEGIN; DELETE FROM t; COMMIT").only_begins);
+        assert!(Dialect::MySql.read("# why\nSTART TRANSACTION;").only_begins);
+        assert!(
+            !Dialect::MySql
+                .read("BEGIN; DELETE FROM t; COMMIT")
+                .only_begins
+        );
     }
 }

@@ -1,7 +1,5 @@
 //! SQLite.
 
-use std::borrow::Cow;
-
 use super::decisions::Layout;
 use super::rules::{Begin, Effect, Fact, Quirks, Requirement, Rules};
 use crate::support::SqlError;
@@ -17,7 +15,7 @@ const CONSTRAINT: u32 = 19;
 const LOCKED_SHARED_CACHE: u32 = 262;
 const FILE_HAS_MOVED: u32 = 1032;
 
-const QUIRKS: Quirks = Quirks {
+pub(super) const QUIRKS: Quirks = Quirks {
     errors_abort: false,
     has_xa: false,
     replicas_are_serializable: true,
@@ -25,14 +23,14 @@ const QUIRKS: Quirks = Quirks {
     reset: "ROLLBACK",
     transaction_probe: (&["BEGIN;ROLLBACK"], None),
     witness: None,
-    requirements: &[Requirement {
+    requirement: Requirement {
         unmet: "SELECT 'lax' FROM pragma_synchronous, pragma_journal_mode, pragma_database_list \
                     WHERE name = 'main' AND file <> '' \
                     AND (synchronous < 2 OR journal_mode IN ('off', 'memory'))",
         message: "its commits are not durable, so a crash could lose a decision; set `PRAGMA \
                       synchronous = FULL`, and keep a journal on disk",
         is_only_a_warning: false,
-    }],
+    },
     // Removing a `DELETE` journal is what commits, and only `EXTRA` syncs that.
     layout: ("SELECT journal_mode FROM pragma_journal_mode", |row| {
         let extra = (row == ["delete"]).then_some("PRAGMA synchronous = EXTRA");
@@ -48,10 +46,6 @@ const QUIRKS: Quirks = Quirks {
 };
 
 impl Rules for Sqlite {
-    fn quirks(&self) -> &'static Quirks {
-        &QUIRKS
-    }
-
     fn effect(&self, code: &str, _: &SqlError) -> Effect {
         match code.parse::<u32>() {
             Ok(code) if code == LOCKED_SHARED_CACHE || code & 0xff == BUSY => Effect::Conflict,
@@ -78,7 +72,7 @@ impl Rules for Sqlite {
         }
     }
 
-    fn begin(&self, begin: Begin<'_>) -> Cow<'static, str> {
+    fn begin(&self, begin: Begin<'_>) -> String {
         match begin.read_only {
             true => "BEGIN".into(),
             // A reader that upgrades gets `SQLITE_BUSY` without waiting, so writers lock first.

@@ -13,6 +13,9 @@ pub(crate) use self::monitor::{Amendment, Sight, Supervisor};
 use crate::dialect::{Dialect, Row};
 use crate::support::SqlError;
 
+/// What comes of work on a driver's connection.
+pub(crate) type Outcome<D, T = ()> = Result<T, <D as Driver>::Error>;
+
 /// Which database a driver leads to.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -45,14 +48,8 @@ impl About {
 
 /// The [`location`](About::location) of an SQLite file, which need not exist yet.
 pub fn file_location(path: &Path) -> String {
-    let in_directory = || {
-        let directory = std::path::absolute(path)
-            .ok()?
-            .parent()?
-            .canonicalize()
-            .ok()?;
-        Some(directory.join(path.file_name()?))
-    };
+    let absolute = std::path::absolute(path).unwrap_or_default();
+    let in_directory = || Some((absolute.parent()?.canonicalize().ok()?).join(path.file_name()?));
     let canonical = path.canonicalize().ok().or_else(in_directory);
     canonical.as_deref().unwrap_or(path).display().to_string()
 }

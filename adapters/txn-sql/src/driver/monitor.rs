@@ -73,21 +73,13 @@ impl Monitor {
     /// For an SQLite connection whose hooks call [`allows`](Self::allows),
     /// [`rolled_back`](Self::rolled_back) and [`is_interrupted`](Self::is_interrupted).
     pub fn of_hooks() -> Monitor {
-        let sight = Sight::Hooks;
-        Monitor {
-            sight,
-            ..Monitor::default()
-        }
+        Monitor::with(Sight::Hooks, None)
     }
 
     /// For a blocking driver that reports the start and the end of every statement on a lent
     /// connection. Such a loan costs no round trip, and its failures count at once.
     pub fn of_statements() -> Monitor {
-        let sight = Sight::Statements;
-        Monitor {
-            sight,
-            ..Monitor::default()
-        }
+        Monitor::with(Sight::Statements, None)
     }
 
     /// For a connection that has PostgreSQL's cancel request, which needs no login, and so works on a
@@ -100,8 +92,12 @@ impl Monitor {
     /// Give none for a connection that may lead to a pooler, unless the driver waits for the other side
     /// to close. tokio-postgres does not wait, and that can crash PgBouncer 1.18 and 1.19.0.
     pub fn cancelling(send: impl Fn() -> BoxFuture<'static, bool> + Send + Sync + 'static) -> Self {
-        let cancel_request = Some(Box::new(send) as _);
+        Monitor::with(Sight::Nothing, Some(Box::new(send)))
+    }
+
+    fn with(sight: Sight, cancel_request: Option<CancelRequest>) -> Monitor {
         Monitor {
+            sight,
             cancel_request,
             ..Monitor::default()
         }
@@ -110,9 +106,7 @@ impl Monitor {
     /// Reports a statement that is about to be sent. One that
     /// [`Lease::admit`](crate::Lease::admit) would have refused dooms the transaction.
     pub fn statement_started(&self, sql: impl Fn() -> String) {
-        self.supervisor()
-            .into_iter()
-            .for_each(|it| it.started(&sql));
+        (self.supervisor().into_iter()).for_each(|it| it.started(&sql));
     }
 
     /// Reports how the statement ended.
@@ -159,4 +153,4 @@ impl Monitor {
     }
 }
 
-crate::debug_as_name!(Monitor);
+txn_core::__debug!(Monitor);

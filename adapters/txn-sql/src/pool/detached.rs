@@ -2,11 +2,9 @@
 
 use std::sync::Arc;
 
-use txn_core::adapter::unblock;
-
 use crate::dialect::Row;
-use crate::driver::Driver;
-use crate::support::{Runtime, error};
+use crate::driver::{Driver, Outcome};
+use crate::support::{Runtime, error, unblock};
 
 pub(crate) struct Detached<D: Driver> {
     pub connection: Option<D::Connection>,
@@ -17,15 +15,14 @@ pub(crate) struct Detached<D: Driver> {
 
 impl<D: Driver> Detached<D> {
     pub fn new(connection: Option<D::Connection>, runtime: &Runtime) -> Detached<D> {
-        let (runtime, token) = (runtime.clone(), None);
         Detached {
             connection,
-            runtime,
-            token,
+            runtime: runtime.clone(),
+            token: None,
         }
     }
 
-    pub async fn run(&mut self, sql: &str) -> Result<Vec<Row>, D::Error> {
+    pub async fn run(&mut self, sql: &str) -> Outcome<D, Vec<Row>> {
         match &mut self.connection {
             Some(connection) => D::run(connection, sql).await,
             None => Err(D::wrap(error::connection_lost())),
@@ -33,12 +30,12 @@ impl<D: Driver> Detached<D> {
     }
 
     /// [`run`](Self::run) on a thread of its own, so that a blocking driver's wait can be given up.
-    pub async fn run_on_a_thread(&mut self, sql: &str) -> Result<Vec<Row>, D::Error> {
+    pub async fn run_on_a_thread(&mut self, sql: &str) -> Outcome<D, Vec<Row>> {
         let empty = Detached::new(None, &self.runtime);
         let (mut own, sql) = (std::mem::replace(self, empty), sql.to_owned());
         let work = async move { (own.run(&sql).await, own) };
         let result;
-        (result, *self) = unblock(work).await.map_err(D::wrap)?;
+        (result, *self) = unblock(work).await;
         result
     }
 }

@@ -53,10 +53,8 @@ impl<D: Driver> Pool<D> {
                      `XA COMMIT {xid}` if that server is lost, since it may have told its client so"
                 ),
             };
-            let message = format!(
-                "the commit of {xid} was cut short on {}, and {fate}",
-                self.about.location
-            );
+            let place = &self.about.location;
+            let message = format!("the commit of {xid} was cut short on {place}, and {fate}");
             report(&Error::new(ErrorKind::Resource, message));
         }
         Ok(())

@@ -16,7 +16,7 @@ use super::lock_waits::Waits;
 use super::sandboxes::Sandboxes;
 use super::spare::Spare;
 use crate::dialect::{Dialect, Effect, Layout, Mark, Row};
-use crate::driver::{About, Driver};
+use crate::driver::{About, Driver, Outcome};
 use crate::support::{CLEANUP_LIMIT, Runtime, SqlError, error, until, within};
 
 /// Long enough for the next look at a statement that has just turned slow.
@@ -73,7 +73,7 @@ impl<D: Driver> Pool<D> {
             made_on: Runtime::current(D::BLOCKING),
             layout: OnceLock::new(),
             lacks_xa: AtomicBool::new(false),
-            extras: Extras::new(),
+            extras: Extras::default(),
             last_server: AtomicU64::new(0),
             down_at: Mutex::default(),
             has_led_to_primary: AtomicBool::new(false),
@@ -86,7 +86,7 @@ impl<D: Driver> Pool<D> {
         &self,
         transaction: Option<&Transaction>,
         by: Option<Instant>,
-    ) -> Result<D::Connection, D::Error> {
+    ) -> Outcome<D, D::Connection> {
         let limit = transaction.and_then(Transaction::lock_wait_limit);
         let given_up = limit.and_then(|it| Instant::now().checked_add(it));
         let deadlines = [transaction.and_then(Transaction::deadline), by, given_up];
@@ -101,9 +101,8 @@ impl<D: Driver> Pool<D> {
         match until(too_long, acquire).await {
             Some(it) if it.is_ok() || given_up.is_none_or(|at| Instant::now() < at) => it,
             _ => {
-                let resource = &self.resource;
-                let error =
-                    error::conflict(format!("no connection to {resource} came free in time"));
+                let cause = format!("no connection to {} came free in time", self.resource);
+                let error = error::conflict(cause);
                 transaction.inspect(|it| it.abort(error.clone()));
                 Err(D::wrap(error))
             }
@@ -116,12 +115,8 @@ impl<D: Driver> Pool<D> {
         let mut stalled = self.stalled.lock();
         stalled.retain(|it| it.strong_count() > 0);
         let mut all = HashSet::<_>::from_iter(callers.to_vec());
-        all.extend(
-            stalled
-                .iter()
-                .filter_map(Weak::upgrade)
-                .flat_map(|it| it.to_vec()),
-        );
+        let others = stalled.iter().filter_map(Weak::upgrade);
+        all.extend(others.flat_map(|it| it.to_vec()));
         let is_full = (1..=all.len()).contains(&self.driver.capacity());
         stalled.extend((!is_full).then(|| Arc::downgrade(&callers)));
         (!is_full).then_some(callers)
@@ -129,7 +124,11 @@ impl<D: Driver> Pool<D> {
 
     /// Runs `sql` on the connection outside the pool, within the clean-up limit.
     pub async fn ask(&self, sql: &str) -> Result<Vec<Row>, SqlError> {
-        let answer = within(CLEANUP_LIMIT, self.spare.run(None, sql)).await;
+        self.ask_in(CLEANUP_LIMIT, sql).await
+    }
+
+    pub async fn ask_in(&self, limit: Duration, sql: &str) -> Result<Vec<Row>, SqlError> {
+        let answer = within(limit, self.spare.run(None, sql)).await;
         answer.unwrap_or_else(|| Err(SqlError::connection("no answer came")))
     }
 
@@ -139,22 +138,11 @@ impl<D: Driver> Pool<D> {
     }
 
     /// Whether the connection outside the pool leads to the server that has `mark`.
-    pub async fn finds(&self, mark: Mark) -> bool {
-        self.look_for(mark).await.unwrap_or(false)
-    }
-
-    /// [`finds`](Self::finds) on the way to a signal, whose failure the application should hear of.
-    pub async fn finds_in(&self, limit: Duration, mark: Mark) -> bool {
-        let found = within(limit, self.look_for(mark)).await;
-        let found = found.unwrap_or_else(|| Err(SqlError::connection("no answer came")));
-        (found.inspect_err(|error| self.report_failed_signal(error))).unwrap_or(false)
-    }
-
-    async fn look_for(&self, mark: Mark) -> Result<bool, SqlError> {
+    pub async fn finds(&self, limit: Duration, mark: Mark) -> Result<bool, SqlError> {
         let Some(server) = self.dialect.server() else {
             return Ok(false);
         };
-        let is_found = !self.ask(&server.find(mark)).await?.is_empty();
+        let is_found = !self.ask_in(limit, &server.find(mark)).await?.is_empty();
         if !is_found {
             self.spare.hang_up();
         }
@@ -180,11 +168,8 @@ impl<D: Driver> Pool<D> {
             return recent;
         }
         let (mut asked, mut rows) = (Instant::now(), Vec::new());
-        for sql in self
-            .dialect
-            .server()
-            .map_or(&[][..], |it| it.has().lock_waits)
-        {
+        let queries = self.dialect.server().map(|it| it.has().lock_waits);
+        for sql in queries.unwrap_or_default() {
             asked = Instant::now();
             if let Ok(found) = self.ask(sql).await {
                 rows = found;

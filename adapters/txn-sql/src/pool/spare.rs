@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use futures_util::future::select_all;
 use futures_util::lock::Mutex as AsyncMutex;
 use parking_lot::Mutex;
-use txn_core::adapter::{Alarm, unblock};
+use txn_core::adapter::Alarm;
 
 use super::detached::Detached;
 use crate::dialect::{Dialect, Effect, Fact, Row};
 use crate::driver::Driver;
-use crate::support::{Runtime, SqlError};
+use crate::support::{Runtime, SqlError, unblock};
 
 /// A blocking driver's call that was given up keeps its thread until the system ends it.
 const MOST_STUCK_CALLS: usize = 32;
@@ -97,7 +97,7 @@ impl<D: Driver> Spare<D> {
             Ok(fresh)
         };
         let connected = match self.needs_a_thread() {
-            true => unblock(connect).await.map_err(SqlError::connection)?,
+            true => unblock(connect).await,
             false => connect.await,
         };
         let mut connection = connected.map_err(|it| D::describe(&it))?;

@@ -3,14 +3,14 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use txn_core::BoxError;
 use txn_core::adapter::report;
 use txn_core::two_phase::{BranchId, BranchStore, Fate, Resolution};
-use txn_core::{BoxError, Error, ErrorKind};
 
 use super::store::Store;
 use crate::dialect::{Effect, Fact, ServerRules, marker_id};
 use crate::driver::Driver;
-use crate::support::SqlError;
+use crate::support::{SqlError, error};
 
 /// MariaDB lets others finish a branch a moment before InnoDB has let go of it. An `XA COMMIT` in
 /// that moment reports success, commits nothing, and hides the branch until the server restarts.
@@ -24,41 +24,33 @@ impl<D: Driver> BranchStore for Store<D> {
             return Ok(true);
         };
         let is_unsupported = |error: &SqlError| dialect.says(error, Fact::Unsupported);
+        // Any other failure to list is for `check` to explain.
+        let cannot_list = || (self.run(server.has().prepared)).is_err_and(|it| is_unsupported(&it));
         let is_available = match self.run(trial) {
             Err(error) if is_unsupported(&error) => false,
             Err(error) => return Err(error.into()),
-            // Any other failure to list is for `check` to explain.
-            Ok(_)
-                if self
-                    .run(server.has().prepared)
-                    .is_err_and(|it| is_unsupported(&it)) =>
-            {
-                self.list_by_procedure()?
-            }
-            Ok(_) => true,
+            Ok(_) => !cannot_list() || self.list_by_procedure()?,
         };
         self.pool.lacks_xa.store(!is_available, Ordering::Relaxed);
         Ok(is_available)
     }
 
     fn check(&self) -> Result<(), BoxError> {
-        self.prepared()
-            .map(drop)
-            .map_err(|error| match error.to_string() {
-                text if text.contains("XAER_RMERR") => {
-                    format!("{text}; grant `XA_RECOVER_ADMIN`").into()
-                }
-                _ => error,
-            })
+        let explain = |error: BoxError| match error.to_string() {
+            text if text.contains("XAER_RMERR") => {
+                format!("{text}; grant `XA_RECOVER_ADMIN`").into()
+            }
+            _ => error,
+        };
+        self.prepared().map(drop).map_err(explain)
     }
 
     fn prepared(&self) -> Result<Vec<String>, BoxError> {
         let (server, layout) = (self.server()?, self.layout()?);
         let listing = self.listing.get().copied().unwrap_or(server.has().prepared);
         let rows = self.ask_primary(listing)?.into_iter();
-        Ok(rows
-            .filter_map(|row| server.read_prepared(&layout, row))
-            .collect())
+        let read = |row| server.read_prepared(&layout, row);
+        Ok(rows.filter_map(read).collect())
     }
 
     fn commit(&self, branch: &BranchId) -> Result<Resolution, BoxError> {
@@ -161,22 +153,13 @@ impl<D: Driver> Store<D> {
             self.run_committed(&delete)?;
             return Ok(vec![Fate::Unfinished; receipts.len()]);
         }
-        match (
-            self.pool.dialect.effect(&error),
-            receipts.split_at(receipts.len() / 2),
-        ) {
+        let halves = receipts.split_at(receipts.len() / 2);
+        match (self.pool.dialect.effect(&error), halves) {
             // Another pass is looking at the same markers.
             (Effect::Conflict, _) => Ok(vec![Fate::Unfinished; receipts.len()]),
             (Effect::LockTimeout, ([], _)) => {
-                let message = format!(
-                    "{} still holds a branch that it no longer lists; if this lasts, restart the \
-                     server, and recovery will finish the branch",
-                    self.pool.resource
-                );
                 let is_news = self.hidden.lock().insert(receipts[0]);
-                if is_news {
-                    report(&Error::new(ErrorKind::Resource, message));
-                }
+                is_news.then(|| report(&error::hidden_branch(&self.pool.resource)));
                 Ok(vec![Fate::Unfinished])
             }
             (Effect::LockTimeout, (first, second)) => {

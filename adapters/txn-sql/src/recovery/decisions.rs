@@ -4,7 +4,7 @@ use txn_core::two_phase::{Decision, DecisionStore, StoredDecision};
 use txn_core::{BoxError, Error, TransactionId};
 
 use super::store::Store;
-use crate::dialect::{Dialect, Effect, Fact, Row, marker_id};
+use crate::dialect::{Effect, Fact, Row, marker_id};
 use crate::driver::Driver;
 use crate::support::{SqlError, unique_number};
 
@@ -57,7 +57,9 @@ impl<D: Driver> DecisionStore for Store<D> {
             other => other,
         };
         match answer {
-            Err(error) if is_contention(dialect, &error) => Ok(None),
+            Err(it) if [Effect::Conflict, Effect::LockTimeout].contains(&dialect.effect(&it)) => {
+                Ok(None)
+            }
             answer => Ok(Some(answer?)),
         }
     }
@@ -68,23 +70,14 @@ impl<D: Driver> DecisionStore for Store<D> {
         after: &str,
         limit: usize,
     ) -> Result<Vec<StoredDecision>, BoxError> {
-        let rules = self.pool.dialect.rules();
         // `after` comes from the table, where anything could have been put.
-        let query = (self.layout()?).list(
-            coordinator,
-            &rules.literal(after),
-            limit,
-            rules.quirks().text_type,
-        );
-        let rows = self.ask_primary(query)?;
+        let (dialect, layout) = (self.pool.dialect, self.layout()?);
+        let (after, text) = (dialect.rules().literal(after), dialect.quirks().text_type);
+        let rows = self.ask_primary(layout.list(coordinator, &after, limit, text))?;
         let stored = |row: Row| {
             let [id, version, started, branches] = <[String; 4]>::try_from(row).ok()?;
-            Some(StoredDecision::new(
-                id,
-                version.parse().unwrap_or(0),
-                started.parse().unwrap_or(0),
-                branches,
-            ))
+            let (version, started) = (version.parse().unwrap_or(0), started.parse().unwrap_or(0));
+            Some(StoredDecision::new(id, version, started, branches))
         };
         Ok(rows.into_iter().filter_map(stored).collect())
     }
@@ -104,11 +97,4 @@ impl<D: Driver> Store<D> {
     fn has(&self, id: impl std::fmt::Display) -> Result<bool, SqlError> {
         Ok(!self.run(self.layout()?.find(&id.to_string()))?.is_empty())
     }
-}
-
-fn is_contention(dialect: Dialect, error: &SqlError) -> bool {
-    matches!(
-        dialect.effect(error),
-        Effect::Conflict | Effect::LockTimeout
-    )
 }

@@ -18,12 +18,11 @@ impl<D: Driver> Recoverable for Database<D> {
         let pool = self.primary();
         let store = Arc::new(Store::new(self));
         let holder = Registration::new(&pool.resource).with_decisions(store.clone());
-        match pool.dialect.server().filter(|_| !self.is_without_xa()) {
-            Some(server) if server.quirks().has_xa => {
-                holder.with_branches(store).naming_branches_early()
-            }
-            Some(_) => holder.with_branches(store),
-            None => holder,
+        let can_prepare = pool.dialect.is_server() && !self.is_without_xa();
+        match (can_prepare, pool.dialect.quirks().has_xa) {
+            (true, true) => holder.with_branches(store).naming_branches_early(),
+            (true, false) => holder.with_branches(store),
+            (false, _) => holder,
         }
     }
 }

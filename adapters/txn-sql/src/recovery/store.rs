@@ -2,7 +2,6 @@
 //! may all be waiting for the very locks that recovery is to free.
 
 use std::collections::HashSet;
-use std::future::Future;
 use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Duration;
 
@@ -61,14 +60,10 @@ impl<D: Driver> Store<D> {
         if !dialect.is_server() {
             return Ok(());
         }
-        match self.wait(async move { pool.ping().await }) {
-            Err(error)
-                if !dialect.says(&error, Fact::WrongLogin) && !error.mentions(&WRONG_SETTING) =>
-            {
-                Err(error)
-            }
-            _ => Ok(()),
-        }
+        let is_up =
+            |it: &SqlError| dialect.says(it, Fact::WrongLogin) || it.mentions(&WRONG_SETTING);
+        let failure = self.wait(async move { pool.ping().await }).err();
+        failure.filter(|it| !is_up(it)).map_or(Ok(()), Err)
     }
 
     /// The database's layout, read through the pool so that the application's own session set-up
@@ -79,9 +74,7 @@ impl<D: Driver> Store<D> {
         }
         let pool = Arc::clone(&self.pool);
         let layout = self.wait(async move { set_up(&pool).await })?;
-        Ok(Arc::clone(
-            self.pool.layout.get_or_init(|| Arc::new(layout)),
-        ))
+        Ok(self.pool.layout.get_or_init(|| Arc::new(layout)).clone())
     }
 
     /// Runs `sql` and gives its rows. It may run twice, and must leave no transaction open unless
@@ -153,10 +146,8 @@ impl<D: Driver> Store<D> {
             let answer = answer.recv_timeout(CALL_LIMIT + Duration::from_secs(1));
             answer.ok().flatten()
         };
-        answer.unwrap_or_else(|| {
-            Err(SqlError::connection(
-                "no answer came within 10 s; check the server, and that the async runtime is running",
-            ))
-        })
+        let silence =
+            "no answer came within 10 s; check the server, and that the async runtime is running";
+        answer.unwrap_or_else(|| Err(SqlError::connection(silence)))
     }
 }

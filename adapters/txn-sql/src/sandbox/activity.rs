@@ -34,9 +34,7 @@ impl Counts {
                 [counter, writes] => (counter, ANY, "0", writes),
                 _ => continue,
             };
-            let before = self
-                .0
-                .insert(key.clone(), [scans.to_owned(), writes.clone()]);
+            let before = (self.0).insert(key.clone(), [scans.to_owned(), writes.clone()]);
             let [scans_before, writes_before] = before.unwrap_or_else(|| ["0".into(), "0".into()]);
             if scans_before != scans {
                 since.read.insert(table.to_owned());

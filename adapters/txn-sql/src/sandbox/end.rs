@@ -4,17 +4,19 @@ use txn_core::Error;
 
 use super::activity::Tables;
 use super::transaction::TestTransaction;
-use crate::driver::Driver;
+use crate::driver::{Driver, Outcome};
 use crate::slot::Lease;
 use crate::support::{CLEANUP_LIMIT, within};
 
+const BROKEN: &str = "an autocommitted statement broke a deferred constraint";
+
 impl<D: Driver> TestTransaction<D> {
-    pub async fn vote(&self, turn: &mut Lease<D>) -> Result<(), D::Error> {
+    pub async fn vote(&self, turn: &mut Lease<D>) -> Outcome<D> {
         self.take_stock(turn).await;
         self.check_constraints(turn).await
     }
 
-    pub async fn commit(&self, turn: &mut Lease<D>) -> Result<(), D::Error> {
+    pub async fn commit(&self, turn: &mut Lease<D>) -> Outcome<D> {
         let committed = async {
             self.vote(turn).await?;
             self.release(turn).await.map_err(D::wrap)
@@ -61,10 +63,7 @@ impl<D: Driver> TestTransaction<D> {
         if self.take_stock(turn).await {
             return match self.check_constraints(turn).await {
                 Ok(()) => self.release(turn).await,
-                Err(_) => Err(self.broke(
-                    turn,
-                    &"an autocommitted statement broke a deferred constraint",
-                )),
+                Err(_) => Err(self.broke(turn, &BROKEN)),
             };
         }
         // A failed statement undoes only itself, but this takes back the whole loan.
@@ -78,12 +77,12 @@ impl<D: Driver> TestTransaction<D> {
         Ok(())
     }
 
-    async fn check_constraints(&self, turn: &mut Lease<D>) -> Result<(), D::Error> {
+    async fn check_constraints(&self, turn: &mut Lease<D>) -> Outcome<D> {
         let has_written = self.top_is(|top| top.has_savepoint && top.has_written());
-        let Some(deferred) = self.rules.deferred.as_ref().filter(|_| has_written) else {
+        let Some((_, check)) = self.rules.deferred.filter(|_| has_written) else {
             return Ok(());
         };
-        let checked = turn.run(deferred.check).await;
+        let checked = turn.run(check).await;
         let callers_wrote: Tables = (self.stack.lock().levels.iter().rev().skip(1))
             .flat_map(|it| it.written.clone())
             .collect();
@@ -129,7 +128,7 @@ impl<D: Driver> TestTransaction<D> {
                 caller.covers_a_commit |= caller.has_savepoint;
                 let is_undone = caller.with_state(|it| {
                     it.savepoints.pin();
-                    it.savepoints.rollback_is_queued()
+                    it.savepoints.rollback_is_queued
                 });
                 // An autocommitted loan is ended late, maybe after its `nested` caller.
                 if is_undone == Some(true) {

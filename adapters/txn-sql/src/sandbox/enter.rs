@@ -7,7 +7,7 @@ use txn_core::{Error, ErrorKind};
 use super::level::Level;
 use super::transaction::TestTransaction;
 use crate::dialect::{Fact, Script, TableUse};
-use crate::driver::{Driver, Sight};
+use crate::driver::{Driver, Outcome, Sight};
 use crate::slot::{Lease, Request};
 use crate::support::{error, unique_number};
 
@@ -18,20 +18,12 @@ impl<D: Driver> TestTransaction<D> {
         if self.stack.lock().levels.iter().any(is_own) {
             return Err(self.fail("one transaction used it through two pools"));
         }
+        let is_caller =
+            |it: &&Level<D>| (it.guest.iter()).any(|it| request.suspended.contains(&it.id()));
         let nearest_caller = || {
-            let is_caller = |it: &&Level<D>| {
-                it.guest
-                    .iter()
-                    .any(|it| request.suspended.contains(&it.id()))
-            };
-            let caller = self
-                .stack
-                .lock()
-                .levels
-                .iter()
-                .rfind(is_caller)
-                .and_then(|it| it.slot.upgrade());
-            caller.unwrap_or_else(|| Arc::clone(&self.slot))
+            let caller =
+                (self.stack.lock().levels.iter().rfind(is_caller)).map(|it| it.slot.upgrade());
+            caller.flatten().unwrap_or_else(|| Arc::clone(&self.slot))
         };
         let mut home = loop {
             let slot = nearest_caller();
@@ -125,13 +117,13 @@ impl<D: Driver> TestTransaction<D> {
         }
     }
 
-    async fn begin(&self, turn: &mut Lease<D>) -> Result<(), D::Error> {
+    async fn begin(&self, turn: &mut Lease<D>) -> Outcome<D> {
         let (pool, lacks_xa) = (self.slot.pool(), self.stack.lock().lacks_xa);
         if let Some(wish) = self.rules.wish {
             drop(turn.run(wish).await);
         }
         if let Err(error) = turn.run(&(self.rules.begin)(!lacks_xa)).await {
-            let is_unsupported = pool.dialect.says(&D::describe(&error), Fact::Unsupported);
+            let is_unsupported = self.slot.says(&error, Fact::Unsupported);
             if !(is_unsupported && pool.dialect.quirks().has_xa) {
                 return Err(error);
             }
@@ -159,16 +151,12 @@ impl<D: Driver> TestTransaction<D> {
 
     async fn set_savepoint(&self, turn: &mut Lease<D>) -> Result<(), Error> {
         let savepoint = format!("SAVEPOINT {}", self.savepoint());
-        let slot = Arc::clone(&turn.slot);
-        let rows = match (
-            &slot.first.transaction,
-            self.rules.read_only,
-            &self.rules.deferred,
-        ) {
-            (Some(guest), Some(sql), _) if guest.is_read_only() => {
-                turn.run(&format!("{savepoint};{sql}")).await
+        let is_read_only = turn.slot.is_read_only();
+        let rows = match (self.rules.read_only, self.rules.deferred) {
+            (Some(sql), _) if is_read_only => turn.run(&format!("{savepoint};{sql}")).await,
+            (_, Some((any, _))) if turn.slot.first.transaction.is_none() => {
+                turn.run_then_ask(Some(&savepoint), any).await
             }
-            (None, _, Some(deferred)) => turn.run_then_ask(Some(&savepoint), deferred.any).await,
             _ => turn.run(&savepoint).await,
         };
         let rows = rows.map_err(|error| self.broke(turn, &error))?;
@@ -197,9 +185,8 @@ impl<D: Driver> TestTransaction<D> {
         }
         // After a failure, only the undoing shows whether a query had written.
         if !is_usable && !self.top_is(|top| !top.has_savepoint && !top.has_written()) {
-            return Err(
-                self.fail("independent work began after a statement of its caller had failed")
-            );
+            let reason = "independent work began after a statement of its caller had failed";
+            return Err(self.fail(reason));
         }
         if self.top_is(|top| top.has_savepoint && top.is_read_only()) {
             return Err(self.fail("independent work would inherit its caller's `read_only`"));

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use txn_core::Error;
 use txn_core::participant::BoxFuture;
-use txn_core::{BoxError, Error};
 
 use super::transaction::TestTransaction;
 use crate::dialect::{Effect, Fact};
 use crate::driver::{Driver, Sight};
-use crate::slot::{Event, Health, Host, InsideHooks, Lease, Request, Slot, Step};
+use crate::slot::{Event, Health, Host, InsideHooks, Lease, Request, Slot, Step, Stepping};
 use crate::support::SqlError;
 
 const LOST: &str = "the connection was lost, and with it what the test had committed";
@@ -18,11 +18,7 @@ impl<D: Driver> Host<D> for TestTransaction<D> {
         Box::pin(self.wait_for_top(request))
     }
 
-    fn step<'a>(
-        &'a self,
-        turn: &'a mut Lease<D>,
-        step: Step,
-    ) -> BoxFuture<'a, Result<(), BoxError>> {
+    fn step<'a>(&'a self, turn: &'a mut Lease<D>, step: Step) -> Stepping<'a> {
         Box::pin(async move {
             match step {
                 Step::Enter(script) => Ok(self.let_in(turn, script).await?),

@@ -117,13 +117,9 @@ impl<D: Driver> Level<D> {
         if !rules.sees_tables && self.has_failed && self.sent_a_write {
             self.written.insert(ANY.to_owned());
         }
-        if let Some(clash) = callers
-            .iter()
-            .find_map(|caller| self.clash_with(rules, caller))
-        {
+        if let Some(clash) = callers.iter().find_map(|it| self.clash_with(rules, it)) {
             return Some(clash);
-        }
-        if rules.read_only.is_none() && self.is_read_only() && !self.written.is_empty() {
+        } else if rules.read_only.is_none() && self.is_read_only() && !self.written.is_empty() {
             return Some("a `read_only` transaction wrote".to_owned());
         }
         let hidden = self.written_by_callees.intersection(&since.read).next();
@@ -148,16 +144,9 @@ impl<D: Driver> Level<D> {
             ));
         }
         // MySQL's plain reads lock too, but those locks are shared.
-        let locked_by_both = caller
-            .locked
-            .intersection(&self.locked)
-            .filter(|_| rules.sees_tables);
-        if let Some(table) = caller
-            .locked
-            .intersection(&self.written)
-            .chain(locked_by_both)
-            .next()
-        {
+        let mut contested = Vec::from_iter(caller.locked.intersection(&self.written));
+        contested.extend((caller.locked.intersection(&self.locked)).filter(|_| rules.sees_tables));
+        if let Some(table) = contested.first() {
             return Some(format!(
                 "independent work might have waited for its caller's locks on {table}"
             ));

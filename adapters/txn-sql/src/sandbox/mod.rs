@@ -17,14 +17,11 @@ use txn_core::testing::Sandbox;
 
 use self::copy::copy_of;
 use self::transaction::TestTransaction;
-use crate::driver::Driver;
+use crate::driver::{Driver, Outcome};
 use crate::slot::Route;
 
 /// Where the test's work goes in place of `route`.
-pub(crate) async fn wrap<D: Driver>(
-    sandbox: &Sandbox,
-    route: &Route<D>,
-) -> Result<Route<D>, D::Error> {
+pub(crate) async fn wrap<D: Driver>(sandbox: &Sandbox, route: &Route<D>) -> Outcome<D, Route<D>> {
     let (pool, without_xa) = (&route.primary, route.without_xa);
     let Some(server) = pool.dialect.server() else {
         return Ok(Route::to(&copy_of(sandbox, pool).await?));
@@ -35,7 +32,7 @@ pub(crate) async fn wrap<D: Driver>(
         let reason = format!("it uses {key} through two drivers, which cannot share a connection");
         return Err(D::wrap(sandbox.fail(&reason)));
     }
-    let make = || TestTransaction::new(sandbox, pool, &server.has().sandbox, without_xa);
+    let make = || TestTransaction::new(sandbox, route, &server.has().sandbox);
     let host = Some(sandbox.keep(&key, make).map_err(D::wrap)? as _);
     Ok(Route {
         host,

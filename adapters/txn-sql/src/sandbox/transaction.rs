@@ -1,9 +1,9 @@
 //! A test's one transaction on a server, in which each of the test's own is a savepoint.
 //!
-//! Savepoints form a stack, so a transaction takes the connection from its nearest suspended caller, or
-//! else waits until the test's own slot has it back. One that has written nothing steps off the stack while its callee runs. Whatever could still
-//! differ from production fails the test: a rollback that would take a callee's commit with it, and
-//! the clashes that `level` finds.
+//! Savepoints form a stack, so a transaction takes the connection from its nearest suspended caller,
+//! or else waits until the test's own slot has it back. One that has written nothing steps off the
+//! stack while its callee runs. Whatever could still differ from production fails the test: a
+//! rollback that would take a callee's commit with it, and the clashes that `level` finds.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -16,7 +16,6 @@ use super::activity::Counts;
 use super::level::Level;
 use crate::dialect::SandboxRules;
 use crate::driver::Driver;
-use crate::pool::Pool;
 use crate::slot::{Lease, Request, Route, Slot};
 
 pub(super) struct TestTransaction<D: Driver> {
@@ -41,13 +40,9 @@ pub(super) struct Stack<D: Driver> {
 }
 
 impl<D: Driver> TestTransaction<D> {
-    pub fn new(
-        sandbox: &Sandbox,
-        pool: &Arc<Pool<D>>,
-        rules: &'static SandboxRules,
-        lacks_xa: bool,
-    ) -> Self {
-        let slot = Arc::new(Slot::new(Arc::new(Route::to(pool)), Request::default()));
+    pub fn new(sandbox: &Sandbox, route: &Route<D>, rules: &'static SandboxRules) -> Self {
+        let (plain, lacks_xa) = (Route::to(&route.primary), route.without_xa);
+        let slot = Arc::new(Slot::new(Arc::new(plain), Request::default()));
         // Closing the connection is the rollback, and clears its session state too.
         slot.lock().session.is_worn_out = true;
         TestTransaction {
@@ -92,10 +87,8 @@ impl<D: Driver> TestTransaction<D> {
 
     /// Takes back the top level's work, and leaves the level.
     pub async fn undo(&self, turn: &mut Lease<D>) -> Result<(), Error> {
-        let undo = format!(
-            "ROLLBACK TO SAVEPOINT {0};RELEASE SAVEPOINT {0}",
-            self.savepoint()
-        );
+        let name = self.savepoint();
+        let undo = format!("ROLLBACK TO SAVEPOINT {name};RELEASE SAVEPOINT {name}");
         self.run(turn, &undo).await?;
         self.take_stock(turn).await;
         Ok(())

@@ -6,20 +6,19 @@ use std::sync::atomic::Ordering;
 use std::task::Waker;
 
 use parking_lot::MutexGuard;
-use txn_core::Transaction;
 
 use super::request::Request;
 use super::state::{Health, OUTER_GUARD, Phase, Session, User};
 use super::watchlist::{self, Listing};
 use super::{Inner, Lease, Slot};
 use crate::dialect::{Fact, query_only};
-use crate::driver::{Driver, Status};
+use crate::driver::{Driver, Outcome, Status};
 use crate::pool::Detached;
 use crate::support::{CLEANUP_LIMIT, boxed, error, until, within};
 
 impl<D: Driver> Lease<D> {
     /// Takes a connection if the slot has none. Gives whether it is one that earlier work has used.
-    pub(crate) async fn connect(&mut self, request: &Request) -> Result<bool, D::Error> {
+    pub(crate) async fn connect(&mut self, request: &Request) -> Outcome<D, bool> {
         let is_fresh = loop {
             let kept = match &*self.slot.inner.lock() {
                 inner if inner.state.is_lost() => return Err(D::wrap(error::connection_lost())),
@@ -46,12 +45,9 @@ impl<D: Driver> Lease<D> {
             }
         };
         let (slot, monitor) = (&self.slot, self.connection.as_ref().and_then(D::monitor));
-        let (me, id) = (
-            Arc::downgrade(slot),
-            request.transaction.as_ref().map(Transaction::id),
-        );
+        let me = Arc::downgrade(slot);
         monitor.inspect(|it| it.report_to(Some(me.clone())));
-        let listing = Listing::new(slot.pool().server, id, me);
+        let listing = Listing::new(slot.pool().server, request.transaction.as_ref(), me);
         let inner = &mut *slot.inner.lock();
         inner.listing = Some(listing);
         if is_fresh {
@@ -88,7 +84,7 @@ impl<D: Driver> Lease<D> {
 
 impl<D: Driver> Slot<D> {
     /// `None` from a replica that is down.
-    async fn acquire(&self, request: &Request) -> Result<Option<D::Connection>, D::Error> {
+    async fn acquire(&self, request: &Request) -> Outcome<D, Option<D::Connection>> {
         let (pool, transaction) = (self.pool(), request.transaction.as_ref());
         let _stall = self.stall(request).map_err(D::wrap)?;
         match self.is_on_replica.load(Ordering::Acquire) {
@@ -122,9 +118,8 @@ impl<D: Driver> Slot<D> {
         let state = &mut inner.state;
         let (waiters, is_free) = (take(&mut state.waiters), state.users.is_empty());
         let is_spent = is_free && state.is_done && state.signals_on_their_way == 0;
-        let lost = (is_free && state.is_lost())
-            .then(|| inner.connection.take())
-            .flatten();
+        let is_lost = is_free && state.is_lost();
+        let lost = inner.connection.take_if(|_| is_lost);
         let lost = lost.map(|it| Detached::<D>::new(Some(it), &self.runtime));
         match is_spent {
             true => self.give_back(inner),
@@ -139,10 +134,7 @@ impl<D: Driver> Slot<D> {
         let (kept, home, listing) = (inner.kept.take(), inner.home.take(), inner.listing.take());
         drop((inner, listing));
         let supervisor = home.as_ref().map(|it| Arc::downgrade(&it.slot) as _);
-        session
-            .monitor
-            .as_ref()
-            .inspect(|it| it.report_to(supervisor));
+        (session.monitor.as_ref()).inspect(|it| it.report_to(supervisor));
         if let Some(mut home) = home {
             home.connection = connection;
             home.slot.update(|state| {
@@ -175,15 +167,9 @@ impl<D: Driver> Slot<D> {
             return self.runtime.enter(|| pool.driver.release(connection));
         }
         // We have not seen its errors, which may all say that a failover has left it behind.
-        let is_unseen = maybe_open && !D::BLOCKING;
-        let is_replica = dialect
-            .server()
-            .filter(|_| is_unseen)
-            .map(|it| it.has().is_replica);
-        let (pool, mut it) = (
-            Arc::clone(pool),
-            Detached::<D>::new(Some(connection), &self.runtime),
-        );
+        let server = dialect.server().filter(|_| maybe_open && !D::BLOCKING);
+        let (pool, is_replica) = (Arc::clone(pool), server.map(|it| it.has().is_replica));
+        let mut it = Detached::<D>::new(Some(connection), &self.runtime);
         let reset = async move {
             for sql in resets.into_iter().flatten() {
                 let failure = it.run(&sql).await.err().map(|error| D::describe(&error));
@@ -201,9 +187,7 @@ impl<D: Driver> Slot<D> {
             }
             drop(it.connection.take());
         };
-        self.runtime.finish(async move {
-            within(CLEANUP_LIMIT, reset).await;
-        });
+        (self.runtime).finish(async { within(CLEANUP_LIMIT, reset).await.unwrap_or(()) });
     }
 }
 

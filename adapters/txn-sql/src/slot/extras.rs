@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Lease;
 use crate::dialect::{Extra, Row};
-use crate::driver::Driver;
+use crate::driver::{Driver, Outcome};
 use crate::support::unique_number;
 
 impl<D: Driver> Lease<D> {
@@ -41,7 +41,7 @@ impl<D: Driver> Lease<D> {
         extra: Extra,
         sql: &str,
         is_in_transaction: bool,
-    ) -> Result<Option<Vec<Row>>, D::Error> {
+    ) -> Outcome<D, Option<Vec<Row>>> {
         let pool = Arc::clone(self.slot.pool());
         if !pool.extras.allow(extra) {
             return Ok(None);
@@ -66,7 +66,7 @@ impl<D: Driver> Lease<D> {
     }
 
     /// Asks for the mark, unless it is known.
-    pub(crate) async fn identify(&mut self, is_in_transaction: bool) -> Result<(), D::Error> {
+    pub(crate) async fn identify(&mut self, is_in_transaction: bool) -> Outcome<D> {
         let server = self.slot.dialect().server();
         if let Some(server) = server.filter(|_| self.slot.lock().running_mark().is_none()) {
             let rows = self.run_extra(Extra::Mark, server.has().identify, is_in_transaction);
@@ -97,17 +97,15 @@ impl<D: Driver> Lease<D> {
     }
 
     /// Gives a session that is in no transaction a mark, if it has none.
-    pub(crate) async fn mark_session(&mut self) -> Result<(), D::Error> {
+    pub(crate) async fn mark_session(&mut self) -> Outcome<D> {
         let (server, mark) = (self.slot.dialect().server(), unique_number() >> 5);
         let unmarked = server.filter(|_| self.slot.lock().running_mark().is_none());
-        let Some((server, rename)) = unmarked.and_then(|it| Some((it, it.name_session(mark)?)))
-        else {
+        let Some(rename) = unmarked.and_then(|it| it.name_session(mark)) else {
             return self.identify(false).await;
         };
         let rows =
             (self.run_extra(Extra::Mark, &rename, false).await).inspect_err(|_| self.close())?;
-        let name = rows.iter().flatten().flatten().next();
-        let undo = name.and_then(|it| server.unname_session(it));
+        let undo = rows.into_iter().flatten().flatten().next();
         self.slot.lock().session.name = undo.map(|undo| (mark, undo));
         Ok(())
     }

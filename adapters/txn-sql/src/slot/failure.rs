@@ -37,6 +37,10 @@ impl<D: Driver> Slot<D> {
         cause
     }
 
+    pub fn says(&self, error: &D::Error, fact: Fact) -> bool {
+        self.dialect().says(&D::describe(error), fact)
+    }
+
     /// Keeps the connection out of its pool if `error` may repeat for as long as it lasts.
     pub fn note_wear(&self, error: &SqlError, is_read_only: bool) {
         let says = |fact| self.dialect().says(error, fact);
@@ -56,12 +60,10 @@ impl<D: Driver> Slot<D> {
         let (dialect, effect) = (self.dialect(), self.dialect().effect(failure));
         let _failed_the_test = self.tell_host(Event::Failed(failure));
         self.note_wear(failure, self.is_read_only());
-        let our_reason = {
-            let mut state = self.lock();
-            let ban =
-                (state.write_ban.clone()).filter(|_| dialect.says(failure, Fact::RefusedWrite));
-            ban.or(state.cancel_reason.take())
-        };
+        let mut state = self.lock();
+        let ban = (state.write_ban.clone()).filter(|_| dialect.says(failure, Fact::RefusedWrite));
+        let our_reason = ban.or(state.cancel_reason.take());
+        drop(state);
         let Some(scope) = scope.filter(|_| our_reason.is_none()) else {
             return our_reason.map_or(Amendment::Keep, |it| Amendment::Replace(self.fail(it)));
         };

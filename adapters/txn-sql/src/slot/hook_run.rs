@@ -46,10 +46,6 @@ enum Progress {
 pub(crate) struct InsideHooks(pub Vec<(u64, TransactionId)>);
 
 impl InsideHooks {
-    pub fn current() -> InsideHooks {
-        provided().unwrap_or_default()
-    }
-
     pub fn any() -> bool {
         provided::<InsideHooks>().is_some()
     }
@@ -77,12 +73,7 @@ impl Hooks {
             return known.run.clone();
         }
         let run = HookRun::default();
-        self.chain.push(Link {
-            id,
-            depth,
-            run: run.clone(),
-        });
-        run
+        self.chain.push_mut(Link { id, depth, run }).run.clone()
     }
 
     /// A hook that has not finished may yet do so in the scope that has opened.

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use crate::dialect::{Dialect, ServerRules, TimeLimit};
+use crate::dialect::{Dialect, ServerRules};
 
 /// Leaves time for our own statements, which the server's limit applies to as well.
 const SHORTEST_LIMIT: Duration = Duration::from_millis(100);
@@ -60,20 +60,15 @@ impl Limits {
         server: &dyn ServerRules,
         deadline: Option<Instant>,
     ) -> Option<String> {
-        if self.time_suits(deadline) {
-            return None;
-        }
-        self.time = deadline.map(limit_until);
+        (!self.time_suits(deadline)).then(|| self.time = deadline.map(limit_until))?;
         let own = self.own_time.filter(|it| !it.is_zero());
-        let (limit, is_first) = (
-            self.time.into_iter().chain(own).min(),
-            self.sent_times.is_empty(),
-        );
+        let limit = self.time.into_iter().chain(own).min();
+        let sql = server.limit_time(limit, self.sent_times.is_empty());
         if self.sent_times.len() == REMEMBERED_TIMES {
             self.sent_times.pop_front();
         }
         (self.sent_times).push_back((limit.unwrap_or_default(), self.own_time));
-        Some(server.limit_time(TimeLimit { limit, is_first }))
+        Some(sql)
     }
 
     /// Takes back a limit that would outlast the transaction, and hurry its commit.

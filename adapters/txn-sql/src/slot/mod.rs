@@ -31,7 +31,7 @@ pub(crate) use self::limits::Limits;
 pub use self::request::Affinity;
 pub(crate) use self::request::Request;
 pub(crate) use self::savepoints::Savepoints;
-pub(crate) use self::state::{Callee, Health, Marker, OUTER_GUARD, Phase, State, User, Witness};
+pub(crate) use self::state::{Health, Marker, OUTER_GUARD, Phase, State, User, Witness};
 use crate::dialect::{Dialect, Extra, Script, ServerRules};
 use crate::driver::Driver;
 use crate::pool::Pool;
@@ -48,6 +48,7 @@ pub(crate) struct Slot<D: Driver> {
     inner: Mutex<Inner<D>>,
 }
 
+#[derive_where::derive_where(Default)]
 struct Inner<D: Driver> {
     /// The connection between turns, or a second handle to it for those who may join a turn.
     connection: Option<D::Connection>,
@@ -86,16 +87,14 @@ pub(crate) trait Host<D: Driver>: Send + Sync {
     /// A turn on the slot that has the connection now.
     fn home<'a>(self: Arc<Self>, request: &'a Request) -> BoxFuture<'a, Result<Lease<D>, Error>>;
     /// After an error the work can still be rolled back.
-    fn step<'a>(
-        &'a self,
-        lease: &'a mut Lease<D>,
-        step: Step,
-    ) -> BoxFuture<'a, Result<(), BoxError>>;
+    fn step<'a>(&'a self, lease: &'a mut Lease<D>, step: Step) -> Stepping<'a>;
     /// An error refuses what the event announces.
     fn note(&self, slot: &Slot<D>, event: Event<'_>) -> Result<(), Error>;
     /// `slot` is done, and its connection is back in `home`.
     fn leave(self: Arc<Self>, slot: &Slot<D>, home: Lease<D>);
 }
+
+pub(crate) type Stepping<'a> = BoxFuture<'a, Result<(), BoxError>>;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Step {
@@ -133,26 +132,24 @@ impl<D: Driver> Route<D> {
 impl<D: Driver> Slot<D> {
     /// It takes no connection until it is used.
     pub fn new(route: Arc<Route<D>>, first: Request) -> Slot<D> {
-        let mut state = State::default();
-        state.transaction.clone_from(&first.transaction);
+        let mut inner = Inner::default();
+        inner.state.transaction.clone_from(&first.transaction);
         Slot {
             route,
             is_on_replica: AtomicBool::new(false),
             runtime: Runtime::current(D::BLOCKING),
             first,
             me: OnceLock::new(),
-            inner: Mutex::new(Inner {
-                connection: None,
-                kept: None,
-                home: None,
-                listing: None,
-                state,
-            }),
+            inner: Mutex::new(inner),
         }
     }
 
     pub fn lock(&self) -> MappedMutexGuard<'_, State> {
         MutexGuard::map(self.inner.lock(), |inner| &mut inner.state)
+    }
+
+    pub fn read<R>(&self, read: impl FnOnce(&State) -> R) -> R {
+        read(&self.inner.lock().state)
     }
 
     /// A change that others may be waiting for.
@@ -171,13 +168,8 @@ impl<D: Driver> Slot<D> {
     }
 
     pub fn pool(&self) -> &Arc<Pool<D>> {
-        let Route {
-            primary, replica, ..
-        } = &*self.route;
-        let replica = replica
-            .as_ref()
-            .filter(|_| self.is_on_replica.load(Ordering::Acquire));
-        replica.unwrap_or(primary)
+        let is_on_replica = self.is_on_replica.load(Ordering::Acquire);
+        (self.route.replica.as_ref().filter(|_| is_on_replica)).unwrap_or(&self.route.primary)
     }
 
     pub fn dialect(&self) -> Dialect {
@@ -186,9 +178,7 @@ impl<D: Driver> Slot<D> {
 
     /// The server's rules, unless the settings of its session belong to a host.
     pub fn own_server(&self) -> Option<&'static dyn ServerRules> {
-        self.dialect()
-            .server()
-            .filter(|_| self.route.host.is_none())
+        (self.dialect().server()).filter(|_| self.route.host.is_none())
     }
 
     pub fn allows(&self, extra: Extra) -> bool {
@@ -205,4 +195,4 @@ impl<D: Driver> Slot<D> {
     }
 }
 
-crate::debug_as_name!(Lease<D: Driver>);
+txn_core::__debug!(Lease<D: Driver>);

@@ -4,16 +4,14 @@ use std::future::poll_fn;
 use std::mem::take;
 use std::task::Poll;
 
-use txn_core::Transaction;
-
 use super::request::Request;
 use super::state::{Health, OwnSql};
 use super::turn::PATIENCE;
 use super::{Lease, Slot, watchlist};
 use crate::dialect::{Fact, Row, query_only};
-use crate::driver::{Driver, Status};
+use crate::driver::{Driver, Outcome, Status};
 use crate::pool::Detached;
-use crate::support::{SqlError, boxed, error, until, within};
+use crate::support::{boxed, error, until, within};
 
 type Rows<D> = Result<Vec<Row>, <D as Driver>::Error>;
 
@@ -64,42 +62,32 @@ impl<D: Driver> Lease<D> {
         self.send(sql, false)
     }
 
-    /// [`run`](Self::run), for a caller that only looks at the error.
-    pub(crate) async fn ask(&mut self, sql: &str) -> Result<Vec<Row>, SqlError> {
-        self.run(sql).await.map_err(|error| D::describe(&error))
-    }
-
     /// [`run`](Self::run) for SQL that ends a transaction or follows its end. The wait for a server
     /// that has gone silent is limited. A blocking driver needs a thread for that, and gets one if
-    /// the transaction has a timeout, or other databases that would keep their locks meanwhile.
+    /// the transaction has a timeout.
     pub(crate) fn run_ending<'a>(&'a mut self, sql: &'a str) -> impl Future<Output = Rows<D>> {
         self.send(sql, true)
     }
 
     async fn send(&mut self, sql: &str, is_ending: bool) -> Rows<D> {
         let slot = &*self.slot;
-        let must_end = |it: &Transaction| it.deadline().is_some() || it.is_promoted();
-        let is_remote = D::BLOCKING && slot.dialect().is_server();
-        if is_remote && is_ending && slot.first.transaction.as_ref().is_some_and(must_end) {
+        let has_timeout = || (slot.first.transaction.iter()).any(|it| it.deadline().is_some());
+        if D::BLOCKING && is_ending && slot.dialect().is_server() && has_timeout() {
             return boxed(|| self.send_on_a_thread(sql)).await;
         }
         let Some(connection) = &mut self.connection else {
             return Err(D::wrap(error::connection_lost()));
         };
         self.in_flight = true;
-        let answer = slot
-            .await_answer(sql, is_ending, D::run(connection, sql))
-            .await;
+        let answer = (slot.await_answer(sql, is_ending, D::run(connection, sql))).await;
         self.conclude(answer)
     }
 
     async fn send_on_a_thread(&mut self, sql: &str) -> Rows<D> {
         let mut detached = Detached::<D>::new(self.connection.take(), &self.slot.runtime);
         self.in_flight = true;
-        let answer = (self
-            .slot
-            .await_answer(sql, true, detached.run_on_a_thread(sql)))
-        .await;
+        let sent = detached.run_on_a_thread(sql);
+        let answer = self.slot.await_answer(sql, true, sent).await;
         self.connection = detached.connection.take();
         self.conclude(answer)
     }
@@ -137,7 +125,7 @@ impl<D: Driver> Lease<D> {
 
     /// Has SQLite refuse writes if the work is `read_only`, or if a suspended caller holds the write
     /// lock, for which a write would wait in vain. Gives whether it does.
-    pub(crate) async fn guard_writes(&mut self, request: &Request) -> Result<bool, D::Error> {
+    pub(crate) async fn guard_writes(&mut self, request: &Request) -> Outcome<D, bool> {
         let (pool, read_only) = (self.slot.pool(), self.slot.is_read_only());
         let callers = watchlist::summaries_of(pool.server, &request.suspended);
         let writer = callers.iter().rfind(|it| it.writes);
@@ -159,7 +147,7 @@ impl<D: Driver> Lease<D> {
 
     /// Closes the connection and fails if it is in a transaction that is not ours. The statements of
     /// that one, and later ones on a kept connection, would report success and be rolled back.
-    pub(crate) async fn check_nothing_left_open(&mut self) -> Result<(), D::Error> {
+    pub(crate) async fn check_nothing_left_open(&mut self) -> Outcome<D> {
         // A guard that is still held may yet end what it began.
         let may_be_open = self.slot.lock().session.health == Health::MaybeOpen;
         if !may_be_open || self.is_shared() {
@@ -173,29 +161,29 @@ impl<D: Driver> Lease<D> {
         Ok(())
     }
 
-    pub(crate) async fn is_in_transaction(&mut self) -> Result<bool, D::Error> {
-        let dialect = self.slot.dialect();
+    pub(crate) async fn is_in_transaction(&mut self) -> Outcome<D, bool> {
         let is_open = match self.connection.as_ref().map(D::status) {
             Some(Status::Idle) => false,
             Some(Status::InTransaction) => true,
-            _ => 'probe: {
-                let (probes, values_if_open) = dialect.quirks().transaction_probe;
-                let mut rows = Vec::new();
-                for sql in probes {
-                    let says = |error: &_, fact| dialect.says(&D::describe(error), fact);
-                    rows = match self.run(sql).await {
-                        Err(error) if says(&error, Fact::InTransaction) => break 'probe true,
-                        Err(error) if says(&error, Fact::MissingSavepoint) => break 'probe false,
-                        answer => answer?,
-                    };
-                }
-                values_if_open.is_some_and(|values| rows.concat() == values)
-            }
+            _ => self.probe_for_transaction().await?,
         };
         let session = &mut self.slot.lock().session;
         if !is_open && session.health == Health::MaybeOpen {
             session.health = Health::Clean;
         }
         Ok(is_open)
+    }
+
+    async fn probe_for_transaction(&mut self) -> Outcome<D, bool> {
+        let (probes, values_if_open) = self.slot.dialect().quirks().transaction_probe;
+        let mut rows = Vec::new();
+        for sql in probes {
+            rows = match self.run(sql).await {
+                Err(error) if self.slot.says(&error, Fact::InTransaction) => return Ok(true),
+                Err(error) if self.slot.says(&error, Fact::MissingSavepoint) => return Ok(false),
+                answer => answer?,
+            };
+        }
+        Ok(values_if_open.is_some_and(|values| rows.concat() == values))
     }
 }

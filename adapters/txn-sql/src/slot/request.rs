@@ -29,6 +29,8 @@ pub(crate) struct Request {
     pub job: Option<Arc<Job>>,
     /// It may be on the wire beside other statements.
     pub may_overlap: bool,
+    /// It gets a transaction of its own.
+    pub needs_transaction: bool,
 }
 
 /// Keeps the connection that a [statement](crate::Statement::with_affinity) last used, for the next

@@ -17,8 +17,8 @@ pub(crate) struct Savepoints {
     sent: usize,
     /// Statements that must run before any other.
     queued: Vec<String>,
-    rollback_is_queued: bool,
-    were_ever_needed: bool,
+    pub rollback_is_queued: bool,
+    pub were_ever_needed: bool,
     /// In a test sandbox, how many of the sent ones are older than a callee's commit.
     pinned: usize,
     hooks: Hooks,
@@ -74,9 +74,7 @@ impl Savepoints {
         own: TransactionId,
     ) -> Result<Option<Arc<()>>, Error> {
         let is_inside = (inside.0.iter()).any(|&(id, it)| it == own && self.hooks.has(id));
-        (!is_inside)
-            .then(|| self.hooks.claim(ids, self.open))
-            .transpose()
+        ((!is_inside).then(|| self.hooks.claim(ids, self.open))).transpose()
     }
 
     /// Has the hooks run again.
@@ -96,25 +94,12 @@ impl Savepoints {
     /// The database no longer has any of them.
     pub fn forget_sent(&mut self) {
         self.forget_hooks();
-        *self = Savepoints {
-            hooks: std::mem::take(&mut self.hooks),
-            series: self.series,
-            open: self.open,
-            were_ever_needed: self.were_ever_needed,
-            ..Savepoints::default()
-        };
-    }
-
-    pub fn were_ever_needed(&self) -> bool {
-        self.were_ever_needed
+        self.queued.clear();
+        (self.sent, self.pinned, self.rollback_is_queued) = (0, 0, false);
     }
 
     pub fn is_nested(&self) -> bool {
         self.open > 0
-    }
-
-    pub fn rollback_is_queued(&self) -> bool {
-        self.rollback_is_queued
     }
 
     /// Whether the innermost scope has sent nothing, and so has nothing to wait for at its end.
@@ -139,8 +124,8 @@ impl Savepoints {
     pub fn take_all(&mut self) -> Vec<String> {
         self.rollback_is_queued = false;
         let mut statements = std::mem::take(&mut self.queued);
-        statements
-            .extend((self.sent..self.open).map(|depth| format!("SAVEPOINT {}", self.name(depth))));
+        let set = |depth| format!("SAVEPOINT {}", self.name(depth));
+        statements.extend((self.sent..self.open).map(set));
         self.sent = self.open;
         statements
     }

@@ -9,9 +9,10 @@ use std::time::Instant;
 use smallvec::SmallVec;
 use txn_core::adapter::Loan;
 use txn_core::two_phase::BranchId;
-use txn_core::{Error, Site, Transaction, TransactionId};
+use txn_core::{Error, Transaction};
 
 use super::limits::Limits;
+use super::request::Request;
 use super::savepoints::Savepoints;
 use crate::dialect::{Mark, Row, Script};
 use crate::driver::{Amendment, Monitor, Sight};
@@ -41,7 +42,8 @@ pub(crate) struct State {
     /// Nothing new may be sent until these have landed.
     pub signals_on_their_way: u32,
     pub cancel_reason: Option<Error>,
-    pub callee: Option<Callee>,
+    /// What runs now, if suspended transactions wait for it.
+    pub callee: Option<Box<Request>>,
     pub own_sql: Option<OwnSql>,
     /// Why writes cannot work, while a suspended caller holds SQLite's write lock.
     pub write_ban: Option<Error>,
@@ -107,13 +109,6 @@ pub(crate) enum User {
     Borrower(ThreadId, Option<Loan>),
     /// A transaction in another slot, whose home this is.
     Guest,
-}
-
-/// What runs now, if suspended transactions wait for it.
-#[derive(Clone, Default)]
-pub(crate) struct Callee {
-    pub scope: Option<Site>,
-    pub suspended: Vec<TransactionId>,
 }
 
 /// SQL of ours that awaits its answer.
@@ -265,7 +260,7 @@ impl State {
 
     /// Whether the server's transaction is known to be as the scopes have left it.
     pub fn is_settled(&self) -> bool {
-        !self.needs_checking() && !self.savepoints.rollback_is_queued()
+        !self.needs_checking() && !self.savepoints.rollback_is_queued
     }
 
     /// Notes that work of `scope` is about to be sent.
@@ -285,6 +280,10 @@ impl State {
         self.lacks_xa && script.ends_without_xa
     }
 
+    pub fn is_safe_from(&self, script: Script) -> bool {
+        !self.is_unsure_of(script) && !self.is_ended_by(script)
+    }
+
     /// Has the server asked about work that may have failed. Its first error is kept as the cause.
     pub fn doubt(&mut self, scope: &Transaction, cause: Option<&SqlError>) {
         let earlier = self.suspect.take().and_then(|(_, cause)| cause);
@@ -296,9 +295,7 @@ impl State {
     /// For a sandbox, which has seen to the last loan itself.
     pub fn forget_loan(&mut self) {
         self.suspect = None;
-        self.marker
-            .iter_mut()
-            .for_each(|it| it.has_savepoint = false);
+        (self.marker.iter_mut()).for_each(|it| it.has_savepoint = false);
     }
 
     /// Whether the calling code's statements belong in this transaction.

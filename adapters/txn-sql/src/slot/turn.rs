@@ -14,7 +14,7 @@ use txn_core::Error;
 use txn_core::adapter::{Loan, explain_failure, sleep};
 
 use super::request::Request;
-use super::state::{Callee, Health, Seen, State, User};
+use super::state::{Health, Seen, State, User};
 use super::{Inner, Lease, Slot};
 use crate::dialect::Signal;
 use crate::driver::{Amendment, Driver};
@@ -165,11 +165,7 @@ impl<D: Driver> Slot<D> {
 impl<D: Driver> Lease<D> {
     /// Called last before the user's SQL runs, with `admit` under the same lock. Gives how many have
     /// the turn now, or 0 if `admit` says no.
-    pub(crate) fn start(
-        &mut self,
-        request: &Request,
-        admit: impl FnOnce(&mut State) -> bool,
-    ) -> usize {
+    pub(crate) fn start(&mut self, request: &Request, admit: impl Fn(&mut State) -> bool) -> usize {
         let mut inner = self.slot.inner.lock();
         if !admit(&mut inner.state) {
             return 0;
@@ -211,13 +207,8 @@ impl<D: Driver> Lease<D> {
         let mut inner = self.slot.inner.lock();
         inner.state.session.may_have_leftovers = !D::BLOCKING && second_handle.is_some();
         inner.connection = second_handle.filter(|_| D::BLOCKING);
-        if let Some(home) = inner
-            .home
-            .as_ref()
-            .filter(|_| inner.state.transaction.is_none())
-        {
-            home.pass_to(user.clone());
-        }
+        let is_autocommitted = inner.state.transaction.is_none();
+        (inner.home.as_ref().filter(|_| is_autocommitted)).inspect(|it| it.pass_to(user.clone()));
         self.set_user(&mut inner.state, user);
         self.slot.settle(inner);
     }
@@ -239,7 +230,7 @@ impl<D: Driver> Lease<D> {
         if let Some((server, mark)) = pool.dialect.server().zip(mark).filter(|_| was_in_flight) {
             slot.runtime.spawn(async move {
                 let terminate = async {
-                    while !pool.finds(mark).await {
+                    while !pool.finds(FAREWELL_LIMIT, mark).await.unwrap_or(false) {
                         sleep(FAREWELL_LIMIT / 8).await;
                     }
                     pool.ask(&server.signal(mark, Signal::Terminate)).await
@@ -254,10 +245,7 @@ impl<D: Driver> Lease<D> {
 
 impl State {
     pub fn note_callee(&mut self, request: &Request) {
-        self.callee = (!request.suspended.is_empty()).then(|| Callee {
-            scope: request.scope,
-            suspended: request.suspended.clone(),
-        });
+        self.callee = (!request.suspended.is_empty()).then(|| Box::new(request.origin()));
     }
 
     /// Gives what the borrower has not been told of why its statement was stopped.

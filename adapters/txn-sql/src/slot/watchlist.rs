@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use slab::Slab;
 use txn_core::adapter::Alarm;
 use txn_core::participant::Resource;
-use txn_core::{Error, Site, TransactionId};
+use txn_core::{Error, Site, Transaction, TransactionId};
 
 use crate::dialect::Mark;
 
@@ -52,16 +52,12 @@ static LIST: Mutex<(Slab<Entry>, Option<Alarm>)> = Mutex::new((Slab::new(), None
 pub(super) struct Listing(usize);
 
 impl Listing {
-    pub fn new(
-        server: u64,
-        transaction: Option<TransactionId>,
-        slot: Weak<dyn Watched>,
-    ) -> Listing {
+    pub fn new(server: u64, of: Option<&Transaction>, slot: Weak<dyn Watched>) -> Listing {
         let (entries, next_tick) = &mut *LIST.lock();
         next_tick.get_or_insert_with(|| Alarm::at(Instant::now() + TICK, tick));
         Listing(entries.insert(Entry {
             server,
-            transaction,
+            transaction: of.map(Transaction::id),
             slot,
         }))
     }

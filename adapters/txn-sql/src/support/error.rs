@@ -27,13 +27,9 @@ pub(crate) fn aftermath(cause: impl Into<BoxError>) -> Error {
     Error::with_cause(ErrorKind::Aborted, message, as_cause(cause))
 }
 
-pub(crate) fn misuse(message: &str) -> Error {
-    Error::new(ErrorKind::Misuse, message)
-}
-
 /// Dooms the scope as XA's refusal does, or a body that ignores a refused `ROLLBACK` would commit.
 pub(crate) fn refuse_ending(transaction: &Transaction) -> Error {
-    let error = misuse(ENDING_ADVICE);
+    let error = would_end();
     transaction.abort_scope(error.clone());
     error
 }
@@ -54,18 +50,12 @@ pub(crate) fn autocommitted() -> Error {
 
 pub(crate) fn self_deadlock(waiter: Option<Site>, holder: Site, database: &dyn Display) -> Error {
     let waiter = waiter.map_or_else(|| "this code".to_owned(), |site| site.to_string());
-    let message = format!(
-        "{waiter} needs a lock on {database} that {holder} holds, and that scope is suspended \
-         until this one returns; join its transaction, do this work first or in `after_commit`, \
-         or keep the data in another database"
-    );
-    Error::new(ErrorKind::SelfDeadlock, message)
+    waits_for_caller(&waiter, holder, database)
 }
 
 pub(crate) fn two_at_once(sandbox: &Sandbox, database: &dyn Display) -> Error {
-    sandbox.fail(&format!(
-        "on {database}, two transactions had to run at the same time"
-    ))
+    let reason = format!("on {database}, two transactions had to run at the same time");
+    sandbox.fail(&reason)
 }
 
 /// A host's steps fail with the driver's errors, and with ours.
@@ -73,17 +63,20 @@ pub(crate) fn adopt(cause: BoxError) -> Error {
     (cause.downcast().map(|it| *it)).unwrap_or_else(|it| failed("the sandbox failed", it))
 }
 
-/// Makes a function of each name, which gives an error of that kind and message.
-macro_rules! errors {
-    ($($name:ident($($argument:ident: $type:ty),*): $kind:ident = $message:literal;)*) => {$(
-        #[cold]
-        pub(crate) fn $name($($argument: $type),*) -> Error {
-            Error::new(ErrorKind::$kind, format!($message))
-        }
-    )*};
-}
-
-errors! {
+txn_core::__errors! {
+    would_end(): Misuse = "{ENDING_ADVICE}";
+    no_default(): Misuse =
+        "no default database handle is installed; call `set_default` at start-up, or run this code \
+         inside `with_default` or `with_default_async`";
+    waits_for_caller(waiter: &str, holder: Site, database: &dyn Display): SelfDeadlock =
+        "{waiter} needs a lock on {database} that {holder} holds, and that scope is suspended \
+         until this one returns; join its transaction, do this work first or in `after_commit`, \
+         or keep the data in another database";
+    no_layout(): CannotPromote = "this database has not been set up by a coordinator";
+    commit_timed_out(): TimedOut = "the database did not answer the commit within the timeout";
+    hidden_branch(database: &dyn Display): Resource =
+        "{database} still holds a branch that it no longer lists; if this lasts, restart the \
+         server, and recovery will finish the branch";
     connection_lost(): Resource =
         "the connection was lost, and its transaction and session state with it";
     no_answer(database: &dyn Display): Resource =

@@ -167,14 +167,11 @@ pub struct Running<T: Send + 'static, E: Send + 'static> {
 }
 
 impl<T: Send + 'static, E: Send + 'static> Running<T, E> {
-    pub(crate) fn new<F>(
+    pub(crate) fn new<F: Future<Output = Result<T, E>> + Send + 'static>(
         runtime: Runtime,
         wrap: fn(Error) -> E,
         work: impl FnOnce(Arc<Job<Work<T, E>>>) -> F,
-    ) -> Running<T, E>
-    where
-        F: Future<Output = Result<T, E>> + Send + 'static,
-    {
+    ) -> Running<T, E> {
         let job = Arc::new(Job {
             flags: AtomicU8::new(0),
             killed_for: OnceLock::new(),
@@ -258,4 +255,4 @@ impl<T: Send + 'static, E: Send + 'static> Drop for Running<T, E> {
     }
 }
 
-crate::debug_as_name!(Running<T: Send + 'static, E: Send + 'static>);
+txn_core::__debug!(Running<T: Send + 'static, E: Send + 'static>);

@@ -11,10 +11,9 @@ pub use self::carrier::Carrier;
 pub(crate) use self::job::Job;
 pub use self::job::Running;
 pub use self::output::Output;
-pub(crate) use self::runtime::{CLEANUP_LIMIT, Runtime, boxed, until, within};
-pub(crate) use self::sql_error::Origin;
+pub(crate) use self::runtime::{CLEANUP_LIMIT, Runtime, boxed, unblock, until, within};
 pub use self::sql_error::SqlError;
-pub(crate) use self::sql_error::as_cause;
+pub(crate) use self::sql_error::{Origin, as_cause};
 
 /// A number that no other call is likely to return, in any process.
 pub(crate) fn unique_number() -> u64 {

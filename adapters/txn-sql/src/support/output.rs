@@ -85,4 +85,4 @@ impl<T, E> Output<T, E> {
     }
 }
 
-crate::debug_as_name!(Output<T, E>);
+txn_core::__debug!(Output<T, E>);

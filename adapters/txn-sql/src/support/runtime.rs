@@ -1,6 +1,5 @@
 //! Where background work runs, and waiting with a limit.
 
-use std::future::Future;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -50,30 +49,34 @@ impl Runtime {
 
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         let work: BoxFuture<'static, ()> = Box::pin(work);
-        if self.blocking {
-            adapter::spawn_thread(work);
-        } else {
-            self.enter(|| adapter::spawn(work));
+        match self.blocking {
+            true => adapter::spawn_thread(work),
+            false => self.enter(|| adapter::spawn(work)),
         }
     }
 
     /// Runs `work` from a destructor: at once if the driver blocks, otherwise in the background.
     pub fn finish(&self, work: impl Future<Output = ()> + Send + 'static) {
-        if self.blocking {
-            adapter::block_on(work);
-        } else {
-            self.spawn(work);
+        match self.blocking {
+            true => adapter::block_on(work),
+            false => self.spawn(work),
         }
     }
+}
+
+/// Runs a blocking driver's `work` on a helper thread. If the result is dropped, it goes on.
+pub(crate) async fn unblock<T: Send + 'static>(
+    work: impl Future<Output = T> + Send + 'static,
+) -> T {
+    blocking::unblock(|| adapter::block_on(work)).await
 }
 
 /// Boxes a rare or large wait, so that its caller's future and stack frame do not carry its size.
 /// Futures are copied whole, several times for each statement.
 #[inline(never)]
-pub(crate) fn boxed<'a, F>(wait: impl FnOnce() -> F) -> BoxFuture<'a, F::Output>
-where
-    F: Future + Send + 'a,
-{
+pub(crate) fn boxed<'a, F: Future + Send + 'a>(
+    wait: impl FnOnce() -> F,
+) -> BoxFuture<'a, F::Output> {
     Box::pin(wait())
 }
 

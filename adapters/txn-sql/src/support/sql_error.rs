@@ -30,26 +30,17 @@ impl SqlError {
         SqlError::new(Origin::Database { code, in_routine }, message)
     }
 
-    /// Says that the server raised it in a trigger, a function or a constraint's check, as
-    /// PostgreSQL's `CONTEXT` field shows. A commit that fails so is known not to have happened.
-    #[must_use]
-    pub fn raised_in_routine(mut self) -> SqlError {
-        if let Origin::Database { in_routine, .. } = &mut self.origin {
-            *in_routine = true;
-        }
-        self
-    }
-
-    /// PostgreSQL's last word as it ends a session. Only a few such codes prove anything.
-    pub fn fatal(code: &str, message: impl ToString) -> SqlError {
+    /// A PostgreSQL server's answer. One that `is_fatal` ends the session, and only a few such codes
+    /// prove anything. It was raised `in_routine` (a trigger, a function or a constraint's check) if it
+    /// has a `CONTEXT` field. A commit that fails so is known not to have happened.
+    pub fn postgres(code: &str, message: &str, is_fatal: bool, in_routine: bool) -> SqlError {
         // An idle transaction's timeout, a conflict with recovery, and a refused login.
-        match ["25P03", "40001", "28", "3D000"]
-            .iter()
-            .any(|it| code.starts_with(it))
-        {
-            true => SqlError::database(code, message),
-            false => SqlError::connection(message),
+        let telling = ["25P03", "40001", "28", "3D000"];
+        if is_fatal && !telling.iter().any(|it| code.starts_with(it)) {
+            return SqlError::connection(message);
         }
+        let (code, in_routine) = (code.to_owned(), in_routine && !is_fatal);
+        SqlError::new(Origin::Database { code, in_routine }, message)
     }
 
     pub(crate) fn mentions(&self, words: &[&str]) -> bool {

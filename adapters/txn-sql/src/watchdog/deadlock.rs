@@ -15,9 +15,9 @@ use super::stop::{Activity, Stop};
 use crate::dialect::{Mark, Signal};
 use crate::driver::{Driver, Sight};
 use crate::pool::{INTERVAL, Waits};
+use crate::slot::State;
 use crate::slot::watchlist::{self, Summary, Watched};
-use crate::slot::{Callee, State};
-use crate::support::{error, unique_number};
+use crate::support::{CLEANUP_LIMIT, error, unique_number};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 /// How long a wait for a lock with no named holder lasts before the caller is blamed for it.
@@ -75,11 +75,12 @@ impl Watch {
                 && state.own_sql.is_none();
             Some((state.callee.clone(), state.history.begun.clone(), is_idle))
         })?;
-        let Callee { scope, suspended } = callee.filter(|_| mark.is_some()).unwrap_or_default();
+        let callee = callee.filter(|_| mark.is_some()).unwrap_or_default();
+        let (scope, suspended) = (callee.scope, callee.suspended);
         let callers = || watchlist::slots_of(pool.server, &suspended);
         let is_needless = is_idle || limit.is_none() && callers().is_empty();
         let is_waiting = match mark.filter(|_| !is_needless) {
-            Some(mark) if pool.finds(mark).await => {
+            Some(mark) if pool.finds(CLEANUP_LIMIT, mark).await.unwrap_or(false) => {
                 let waits = pool.lock_waits().await;
                 let is_anonymous = match pool.dialect.server()?.anonymous_wait(mark) {
                     Some(sql) => pool.ask(&sql).await.is_ok_and(|rows| !rows.is_empty()),

@@ -55,9 +55,7 @@ fn enforced_limit(state: &State) -> Option<Duration> {
 /// If it is time to act on SQL of ours: when it was sent, and for how long the server has been silent.
 fn silence(state: &mut State) -> Option<(Instant, Duration)> {
     let (sql, now) = (state.own_sql.as_mut()?, Instant::now());
-    let [sent, asked, heard] = sql
-        .may_go_unanswered
-        .then(|| sql.seen.get_or_insert([now; 3]))?;
+    let [sent, asked, heard] = (sql.may_go_unanswered).then(|| sql.seen.get_or_insert([now; 3]))?;
     let silence = now - *heard;
     sql.may_go_unanswered = silence < SILENCE_LIMIT;
     (now - *asked >= PROBE_INTERVAL || silence >= SILENCE_LIMIT).then(|| {

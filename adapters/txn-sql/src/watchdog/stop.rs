@@ -39,6 +39,7 @@ pub(crate) enum Stop {
 }
 
 /// What a slot is running at one moment.
+#[derive_where::derive_where(Clone)]
 pub(super) struct Activity<D: Driver> {
     pub slot: Arc<Slot<D>>,
     epoch: u64,
@@ -74,15 +75,8 @@ impl<D: Driver> Activity<D> {
     }
 
     /// Runs `work` in the background, until the slot has moved on and no signal is on its way.
-    pub fn spawn<W>(&self, work: impl FnOnce(Activity<D>) -> W)
-    where
-        W: Future<Output = ()> + Send + 'static,
-    {
-        let (slot, epoch) = (Arc::clone(&self.slot), self.epoch);
-        let work = work(Activity {
-            slot: Arc::clone(&slot),
-            epoch,
-        });
+    pub fn spawn<W: Future<Output = ()> + Send + 'static>(&self, work: impl FnOnce(Self) -> W) {
+        let (Activity { slot, epoch }, work) = (self.clone(), work(self.clone()));
         self.slot.runtime.spawn(async move {
             let is_over = |it: &State| it.epoch != epoch && it.signals_on_their_way == 0;
             until(slot.when(is_over), work).await;
@@ -142,12 +136,8 @@ impl<D: Driver> Activity<D> {
             let waker = state.own_sql.as_mut().and_then(|it| it.waker.take());
             let is_lent = matches!(state.user(), Some(User::Borrower(..)));
             let reason = state.cancel_reason.clone().unwrap_or_else(error::cut_short);
-            Some((
-                Vec::from_iter(state.jobs().cloned()),
-                reason,
-                waker,
-                is_lent,
-            ))
+            let jobs = Vec::from_iter(state.jobs().cloned());
+            Some((jobs, reason, waker, is_lent))
         }) else {
             return;
         };
@@ -170,12 +160,12 @@ impl<D: Driver> Activity<D> {
         };
         // The session is held back only once the server is known to answer, since a full pooler
         // may be waiting for that very session.
-        if !pool.finds_in(SIGNAL_LIMIT, mark).await {
+        let found = pool.finds(SIGNAL_LIMIT, mark).await;
+        if !(found.inspect_err(|it| pool.report_failed_signal(it))).unwrap_or(false) {
             return false;
         }
         if let Some(sql) = server.is_idle(mark).filter(|_| signal == Signal::Cancel)
-            && let Some(Ok(rows)) = within(SIGNAL_LIMIT, pool.ask(&sql)).await
-            && !rows.is_empty()
+            && (pool.ask_in(SIGNAL_LIMIT, &sql).await).is_ok_and(|it| !it.is_empty())
         {
             return true;
         }
@@ -185,14 +175,13 @@ impl<D: Driver> Activity<D> {
         }) else {
             return false;
         };
-        let answer = within(SIGNAL_LIMIT, pool.ask(&server.signal(mark, signal))).await;
-        let answer = answer.unwrap_or_else(|| Err(SqlError::connection("no answer came")));
+        let answer = (pool.ask_in(SIGNAL_LIMIT, &server.signal(mark, signal))).await;
         if !answer.as_ref().is_err_and(SqlError::is_of_connection) {
             pending.1 = Health::Clean;
         }
         // A session that has just ended cannot be signalled, which is no failure.
         if let Err(error) = &answer
-            && pool.finds_in(SIGNAL_LIMIT, mark).await
+            && pool.finds(SIGNAL_LIMIT, mark).await.unwrap_or(true)
         {
             pool.report_failed_signal(error);
         }

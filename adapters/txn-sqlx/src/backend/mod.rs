@@ -19,17 +19,17 @@ pub trait Backend: sealed::Particulars {}
 impl<DB: sealed::Particulars> Backend for DB {}
 
 pub(crate) mod sealed {
-    use std::future::Future;
     use std::path::Path;
     use std::sync::Arc;
 
+    use sqlx::database::HasStatementCache;
     use sqlx::error::DatabaseError;
     use sqlx::{Connection, Database, Executor};
     use txn_sql::{About, Dialect, Monitor, SqlError};
 
     pub type Options<DB> = <<DB as Database>::Connection as Connection>::Options;
 
-    pub trait Particulars: Database {
+    pub trait Particulars: Database + HasStatementCache {
         const DIALECT: Dialect;
         /// Run once on each connection.
         const SET_UP: Option<&'static str> = None;
@@ -42,11 +42,6 @@ pub(crate) mod sealed {
 
         /// How many bytes a column of any row holds.
         fn size(row: &Self::Row, column: usize) -> usize;
-
-        /// Asked only where there is a set-up.
-        fn cached_statements(_connection: &Self::Connection) -> usize {
-            0
-        }
 
         fn about(options: &Options<Self>) -> About;
 

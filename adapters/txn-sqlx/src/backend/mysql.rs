@@ -1,6 +1,6 @@
 use sqlx::error::DatabaseError;
 use sqlx::mysql::{MySqlConnectOptions, MySqlConnection, MySqlDatabaseError, MySqlRow};
-use sqlx::{Connection, Executor, MySql, Row};
+use sqlx::{Executor, MySql, Row};
 use txn_sql::{About, Dialect, SqlError};
 
 use super::sealed::Particulars;
@@ -24,28 +24,18 @@ impl Particulars for MySql {
         row.try_get_unchecked(column).map_or(0, <[u8]>::len)
     }
 
-    fn cached_statements(connection: &MySqlConnection) -> usize {
-        connection.cached_statements_size()
-    }
-
     fn about(options: &MySqlConnectOptions) -> About {
         let location = match options.get_socket() {
             Some(socket) => socket.display().to_string(),
             None => format!("{}:{}", options.get_host(), options.get_port()),
         };
-        About::new(
-            Self::DIALECT,
-            location,
-            options.get_database().map(str::to_owned),
-        )
+        let name = options.get_database().map(str::to_owned);
+        About::new(Self::DIALECT, location, name)
     }
 
     /// `code()` gives the SQLSTATE, which is the same for most of the errors that matter here.
     fn describe(error: &dyn DatabaseError) -> SqlError {
-        let number = error
-            .as_error()
-            .downcast_ref()
-            .map(MySqlDatabaseError::number);
-        SqlError::database(number.unwrap_or_default(), error.message())
+        let number = (error.as_error().downcast_ref()).map_or(0, MySqlDatabaseError::number);
+        SqlError::database(number, error.message())
     }
 }

@@ -25,22 +25,15 @@ impl Particulars for Postgres {
         let socket = options.get_socket().map(|it| it.to_string_lossy());
         let host = socket.unwrap_or(options.get_host().into());
         let name = options.get_database().map(str::to_owned);
-        About::new(
-            Self::DIALECT,
-            format!("{host}:{}", options.get_port()),
-            name,
-        )
+        let location = format!("{host}:{}", options.get_port());
+        About::new(Self::DIALECT, location, name)
     }
 
     fn describe(error: &dyn DatabaseError) -> SqlError {
-        let details = error.as_error().downcast_ref::<PgDatabaseError>();
-        let described = SqlError::database(error.code().unwrap_or_default(), error.message());
-        match details.map(|it| (it.severity(), it.r#where())) {
-            Some((PgSeverity::Fatal | PgSeverity::Panic, _)) => {
-                SqlError::fatal(&error.code().unwrap_or_default(), error.message())
-            }
-            Some((_, Some(_))) => described.raised_in_routine(),
-            _ => described,
-        }
+        let Some(it) = error.as_error().downcast_ref::<PgDatabaseError>() else {
+            return SqlError::client(error);
+        };
+        let is_fatal = matches!(it.severity(), PgSeverity::Fatal | PgSeverity::Panic);
+        SqlError::postgres(it.code(), it.message(), is_fatal, it.r#where().is_some())
     }
 }

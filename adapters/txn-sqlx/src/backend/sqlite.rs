@@ -39,18 +39,14 @@ impl Particulars for Sqlite {
     }
 
     /// The hooks stay on the connection when it goes back to the pool, where they do nothing.
-    async fn install_monitor(
-        connection: &mut SqliteConnection,
-    ) -> sqlx::Result<Option<Arc<Monitor>>> {
+    async fn install_monitor(it: &mut SqliteConnection) -> sqlx::Result<Option<Arc<Monitor>>> {
         let monitor = Arc::new(Monitor::of_hooks());
-        let [for_commit, for_rollback, for_progress] =
-            std::array::from_fn(|_| Arc::clone(&monitor));
-        let mut handle = connection.lock_handle().await?;
+        let [for_commit, for_rollback, for_progress] = [&monitor; 3].map(Arc::clone);
+        let mut handle = it.lock_handle().await?;
         handle.set_commit_hook(move || for_commit.allows(Action::Commit));
         handle.set_rollback_hook(move || for_rollback.rolled_back());
-        handle.set_progress_handler(Monitor::STEPS_PER_LOOK, move || {
-            !for_progress.is_interrupted()
-        });
+        let goes_on = move || !for_progress.is_interrupted();
+        handle.set_progress_handler(Monitor::STEPS_PER_LOOK, goes_on);
         Ok(Some(monitor))
     }
 }

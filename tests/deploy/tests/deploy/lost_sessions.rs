@@ -36,6 +36,14 @@ fn a_session_that_the_server_ended_for_idling_is_aborted_and_not_in_doubt() {
     });
 }
 
+/// With no timeout, a blocking driver leaves silence to TCP, which the proxy's system still answers.
+fn watched(via: Via) -> Scope {
+    match via.is_blocking() {
+        true => Scope::default().timeout(Duration::from_secs(600)),
+        false => Scope::default(),
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Silence {
     Everywhere,
@@ -60,9 +68,7 @@ fn a_commit_on_a_silent_network_ends_in_doubt_in_the_stated_time() {
             db.run("SELECT 1").await.unwrap();
             let (scope, stated) = match silence {
                 EverywhereUnderATimeout => (Scope::default().timeout(Duration::from_secs(2)), 7),
-                // Without a timeout it is left to TCP, and the proxy's system still answers that.
-                _ if via.is_blocking() => (Scope::default().timeout(Duration::from_secs(600)), 10),
-                _ => (Scope::default(), 10),
+                _ => (watched(via), 10),
             };
 
             let started = Instant::now();
@@ -105,7 +111,7 @@ fn a_two_database_commit_ends_when_either_goes_silent() {
             let pair = Pair::with(stores, dbs).await;
 
             let started = Instant::now();
-            let outcome = via.transaction(async {
+            let outcome = via.scope(watched(via), async {
                 pair.insert(1).await?;
                 proxies[silent].stall_after(step);
                 Ok(())

@@ -2,7 +2,7 @@
 
 use crate::dialect::kind::Dialect;
 
-/// The [`location`](crate::Driver::location) and the [`name`](crate::Driver::name) in a server's
+/// The [`location`](crate::About::location) and the [`name`](crate::About::name) in a server's
 /// URL, or in libpq's `key=value` form.
 pub fn address(dialect: Dialect, url: &str) -> (String, Option<String>) {
     let default_port = match dialect {
@@ -37,10 +37,8 @@ pub fn address(dialect: Dialect, url: &str) -> (String, Option<String>) {
             _ => {}
         }
     }
-    (
-        socket.unwrap_or_else(|| format!("{host}:{port}")),
-        (!name.is_empty()).then(|| name.to_owned()),
-    )
+    let location = socket.unwrap_or_else(|| format!("{host}:{port}"));
+    (location, (!name.is_empty()).then(|| name.to_owned()))
 }
 
 /// Splits at white space that is neither quoted nor escaped.

@@ -34,11 +34,7 @@ const NUMBERS: &[(&str, &str, u32)] = &[
     ("HY000", "nowait is set", 3572),
     ("HY000", "record has changed since last read", 1020),
     ("HY000", "exceeds the lock table size", 1206),
-    (
-        "HY000",
-        "not supported in the prepared statement protocol",
-        1295,
-    ),
+    ("HY000", "supported in the prepared statement", 1295),
     ("HY000", "so it cannot execute this statement", 1290),
     ("HY000", "during commit", 1180),
     ("HY000", "server has gone away", 2006),
@@ -52,10 +48,8 @@ const NUMBERS: &[(&str, &str, u32)] = &[
 /// is not recognised gets no code, which leaves a commit in doubt.
 pub fn mysql_error(sqlstate: &str, message: &str) -> SqlError {
     let lower = message.to_lowercase();
-    let known = NUMBERS
-        .iter()
-        .find(|(state, words, _)| *state == sqlstate && lower.contains(words));
-    match known {
+    let fits = |(state, words, _): &&(_, &str, _)| sqlstate == *state && lower.contains(words);
+    match NUMBERS.iter().find(fits) {
         Some((_, _, number)) => SqlError::database(number, message),
         None if sqlstate.starts_with("08") => SqlError::connection(message),
         None => SqlError::client(message),
@@ -70,10 +64,8 @@ mod tests {
     fn an_error_gets_a_number_only_if_it_is_recognised() {
         let code = |state, message| mysql_error(state, message).code().map(str::to_owned);
         assert_eq!(code("HY000", "Lock wait timeout exceeded").unwrap(), "1205");
-        assert_eq!(
-            code("23000", "Duplicate entry 'Lost connection'").unwrap(),
-            "1062"
-        );
+        let duplicate = code("23000", "Duplicate entry 'Lost connection'");
+        assert_eq!(duplicate.unwrap(), "1062");
         assert_eq!(code("23000", "Column 'a' cannot be null"), None);
         assert_eq!(code("HY000", "Something new"), None);
     }
