@@ -20,10 +20,10 @@ fn allocations(name: &str) -> [usize; 2] {
 fn a_transaction_allocates_no_more_than_the_manual_says() {
     let [few, many] = STATEMENTS;
     for (name, most, most_for_each_further) in [
-        ("Async PostgreSQL", 10, 3),
-        ("Async MariaDB", 10, 3),
-        ("Blocking PostgreSQL", 10, 0),
-        ("Blocking MariaDB", 10, 0),
+        ("Async PostgreSQL", 12, 3),
+        ("Async MariaDB", 12, 3),
+        ("Blocking PostgreSQL", 3, 0),
+        ("Blocking MariaDB", 3, 0),
     ] {
         let [short, long] = allocations(name);
         assert!(short <= most, "{name}: {short}");

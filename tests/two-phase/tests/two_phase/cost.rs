@@ -1,9 +1,11 @@
 //! What is not prepared or logged, and what must be.
 
+use std::time::Duration;
+
 use txn_core::{ErrorKind, Scope};
 
 use crate::support::Engine::{MariaDb, Postgres, Sqlite};
-use crate::support::{Outcome, World, assert_fails, record_steps, watched};
+use crate::support::{Outcome, Plain, World, assert_fails, record_steps, watched};
 
 const READ: &str = "SELECT count(*) FROM item";
 
@@ -169,5 +171,81 @@ fn a_mariadb_branch_is_prepared_after_a_read_unless_the_transaction_is_read_only
         assert!(network.sent().contains("XA PREPARE"));
         assert_eq!(world.stores[2].items(), [1]);
         world.settle();
+    });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
+fn a_transaction_on_one_database_sends_the_same_with_a_coordinator_as_without() {
+    watched(async || {
+        for engine in [Postgres, MariaDb] {
+            let (world, network) = World::proxied(&[engine, Postgres], 0).await;
+            let (db, coordinator) = (&world.dbs[0], world.coordinator);
+            // The text between the two queries is the end of one transaction and the start of the next.
+            let between_two = async || {
+                let before = network.sent().len();
+                for _ in 0..2 {
+                    Scope::default().run_async(db.run(READ)).await.unwrap();
+                }
+                let sent = network.sent().split_off(before);
+                sent.split(READ).nth(1).unwrap().to_owned()
+            };
+            between_two().await;
+
+            let with = between_two().await;
+            drop(coordinator);
+
+            assert!(with.contains("COMMIT"), "{with}");
+            assert_eq!(with, between_two().await);
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
+fn only_a_transaction_that_has_changed_its_role_has_the_server_compile_a_block() {
+    watched(async || {
+        for at in 0..2 {
+            let (world, network) = World::proxied(&[Postgres, Postgres], at).await;
+            let before = network.sent().len();
+            world.commit(1).await.unwrap();
+            let sent = network.sent().split_off(before);
+            assert!(sent.contains("COMMIT") && !sent.contains("DO E"), "{sent}");
+
+            let as_another = Scope::default().run_async(async {
+                world.add_everywhere(2).await?;
+                world.dbs[at].run("SET LOCAL ROLE pg_monitor").await
+            });
+            as_another.await.unwrap();
+
+            assert!(network.sent().split_off(before).contains("DO E"));
+            world.assert_everywhere(&[1, 2]);
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
+fn a_branch_is_prepared_while_another_still_waits_to_be() {
+    watched(async || {
+        let world = World::with(&[Postgres; 3], |it| it.lock_wait_limit(None)).await;
+        world.stores[1].run("CREATE TABLE once (n INT UNIQUE INITIALLY DEFERRED)");
+        let mut rival = Plain::open(&world.stores[1].url);
+        rival.run("BEGIN;INSERT INTO once VALUES (1)");
+        let commit = Scope::default().run_async(async {
+            world.add_everywhere(1).await?;
+            world.dbs[1].run("INSERT INTO once VALUES (1)").await
+        });
+        let let_through = async {
+            while world.stores[2].prepared().is_empty() {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+            assert!(world.stores[1].prepared().is_empty());
+            rival.run("ROLLBACK");
+        };
+
+        tokio::join!(commit, let_through).0.unwrap();
+
+        world.assert_everywhere(&[1]);
     });
 }

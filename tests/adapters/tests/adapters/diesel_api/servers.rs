@@ -226,3 +226,41 @@ fn a_commit_that_mysql_has_stopped_answering_ends_in_doubt() {
     assert_eq!(kind(result), ErrorKind::InDoubt);
     assert_eq!(ids!(outside), [1]);
 }
+
+/// How long the kernel lets the connection with this local port be idle before it probes the network.
+#[cfg(target_os = "linux")]
+fn time_to_keepalive(port: i32) -> Option<Duration> {
+    const KEEPALIVE_TIMER: &str = "02:";
+    let sockets = std::fs::read_to_string("/proc/net/tcp").unwrap();
+    let mut sockets = (sockets.lines()).map(|it| Vec::from_iter(it.split_whitespace()));
+    let own = sockets.find(|it| it[1].ends_with(&format!(":{port:04X}")) && it[3] == "01")?;
+    let hundredths = u64::from_str_radix(own[5].strip_prefix(KEEPALIVE_TIMER)?, 16).unwrap();
+    Some(Duration::from_millis(hundredths * 10))
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+fn a_connection_that_txn_opens_notices_a_silent_network_unless_its_url_says_otherwise() {
+    let site = Site::postgres();
+    let bare = site.url.split('?').next().unwrap();
+    for (query, seconds) in [
+        ("", 1..=30),
+        ("?", 1..=30),
+        ("?application_name=shop", 1..=30),
+        ("?keepalives_idle=600", 500..=600),
+    ] {
+        let db = Db::<PgConnection>::open(&format!("{bare}{query}")).unwrap();
+        let port = diesel::dsl::sql::<diesel::sql_types::Integer>("inet_client_port()");
+        let port = (diesel::select(port).get_result(&mut db.connection().unwrap())).unwrap();
+        // Another timer shows until the last packet has been acknowledged.
+        let left = (0..100).find_map(|_| {
+            std::thread::sleep(Duration::from_millis(10));
+            time_to_keepalive(port)
+        });
+        assert!(
+            seconds.contains(&left.unwrap().as_secs()),
+            "{query}: {left:?}"
+        );
+    }
+}
