@@ -14,7 +14,7 @@ use txn_sql::{About, Dialect, Driver, Monitor, Row, SqlError};
 
 use crate::source::{self, Pooled, Source};
 use crate::watcher::Watcher;
-use crate::{DbConnection, error};
+use crate::{DbConnection, backend, error};
 
 /// In the adapter's own pools, a connection that was last taken this long ago is tested first.
 const STALE_AFTER: Duration = Duration::from_secs(30);
@@ -67,7 +67,7 @@ impl<C: DbConnection> Diesel<C> {
         connection.set_instrumentation(Watcher {
             monitor: Arc::clone(&monitor),
             next: (settings.instrument)(),
-            describe: error::describe::<C>,
+            describe: backend::describe::<C>,
         });
         Ok(monitor)
     }
@@ -149,7 +149,7 @@ impl<C: DbConnection> Driver for Diesel<C> {
     }
 
     fn describe(error: &Error) -> SqlError {
-        error::describe::<C>(error)
+        backend::describe::<C>(error)
     }
 
     fn wrap(error: txn_core::Error) -> Error {

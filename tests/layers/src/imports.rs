@@ -79,6 +79,8 @@ fn mentions(tokens: &[&str]) -> Vec<Mention> {
         let before = &tokens[..tokens.len() - rest.len()];
         match rest {
             [] => return found,
+            // An exported macro goes by the crate's root, wherever it is written.
+            ["crate", "::", _, "!", after @ ..] => rest = after,
             ["use", _, "::", ..] | [_, "::", ..] => {
                 rest = &rest[usize::from(is_use)..];
                 let is_public = matches!(before, [.., "pub"] | [.., "pub", "(", _, ")"]);

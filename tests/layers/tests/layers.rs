@@ -39,7 +39,6 @@ const MACROS: Layers = &[
 ];
 
 const SQL: Layers = &[
-    &["handle"],
     &["support"],
     &["dialect"],
     &["driver", "defaults"],
@@ -49,7 +48,7 @@ const SQL: Layers = &[
     &["branch"],
     &["sandbox"],
     &["database"],
-    &["recovery"],
+    &["handle", "recovery"],
 ];
 
 const SQLX: Layers = &[
@@ -82,8 +81,8 @@ const DIESEL: Layers = &[
 ];
 
 const DIESEL_ASYNC: Layers = &[
-    &["pool", "query"],
-    &["link"],
+    &["pool"],
+    &["link", "query"],
     &["backend"],
     &["driver"],
     &["raw", "rows"],

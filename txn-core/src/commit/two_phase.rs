@@ -2,7 +2,6 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::Poll;
 use std::time::Duration;
 
@@ -134,32 +133,24 @@ impl Commit<'_> {
         recorded.map_err(|cause| self.refused(holder, "record the decision", cause))?;
         self.emit(CommitStep::DecisionRecorded, holder);
 
-        let (this, is_refused) = (&*self, &AtomicBool::new(false));
-        let prepare = async |index: usize| {
-            let part = &this.parts[index];
-            let id = this.plan.id_for(part.manager, this.parts[holder].manager);
-            if is_refused.load(Ordering::Relaxed) {
-                return Ok(Progress::Open);
-            }
-            let vote = part.member.prepare_branch(&id).await.map_err(|cause| {
-                is_refused.store(true, Ordering::Relaxed);
-                // The branch may be prepared all the same, if only the answer was lost.
-                this.plan.registry.schedule.hurry();
-                this.refused(index, "prepare", cause)
-            })?;
-            this.emit(CommitStep::Prepared, index);
-            Ok(match vote {
-                Vote::ReadOnly => Progress::Finished,
-                _ => Progress::Prepared(id),
-            })
-        };
-        let answers = side_by_side(Vec::from_iter(followers.iter().map(|&it| prepare(it)))).await;
+        let id_for =
+            |&it: &usize| (self.plan).id_for(self.parts[it].manager, self.parts[holder].manager);
+        let ids = Vec::from_iter(followers.iter().map(id_for));
+        let prepare = |(&index, id): (&usize, _)| self.parts[index].member.prepare_branch(id);
+        let votes = side_by_side(Vec::from_iter(followers.iter().zip(&ids).map(prepare))).await;
         let mut result = Ok((holder, Some(decision)));
-        for (index, answer) in followers.into_iter().zip(answers) {
-            match answer {
-                Ok(progress) => self.parts[index].progress = progress,
-                Err(refusal) => result = result.and(Err(refusal)),
-            }
+        for ((index, id), vote) in followers.into_iter().zip(ids).zip(votes) {
+            self.parts[index].progress = match vote {
+                Ok(Vote::ReadOnly) => Progress::Finished,
+                Ok(_) => Progress::Prepared(id),
+                Err(cause) => {
+                    // The branch may be prepared all the same, if only the answer was lost.
+                    self.plan.registry.schedule.hurry();
+                    result = result.and(Err(self.refused(index, "prepare", cause)));
+                    continue;
+                }
+            };
+            self.emit(CommitStep::Prepared, index);
         }
         result
     }
@@ -226,7 +217,8 @@ impl Commit<'_> {
             };
             let id = id.clone();
             self.parts[index].progress = Progress::Finished;
-            if self.resolve(index, &id, false).await == Some(false) {
+            let answer = self.parts[index].member.resolve(&id, false).await;
+            if self.follow_up(index, &id, false, answer).await == Some(false) {
                 return true;
             }
         }
@@ -239,8 +231,7 @@ impl Commit<'_> {
             let member = &self.parts[index].member;
             match &self.parts[index].progress {
                 Progress::Prepared(id) => {
-                    let is_damaged = self.resolve(index, id, committed).await == Some(!committed);
-                    return is_damaged.then(|| self.damaged(index, committed));
+                    return Some((index, id, member.resolve(id, committed).await));
                 }
                 // It only read. Ending it this late keeps its locks until the outcome is known.
                 Progress::Open if committed => {
@@ -252,16 +243,26 @@ impl Commit<'_> {
             }
             None
         };
-        let damages = side_by_side(Vec::from_iter((0..self.parts.len()).map(|it| finish(it))));
-        damages.await.into_iter().flatten().next_back()
+        let answers = side_by_side(Vec::from_iter((0..self.parts.len()).map(|it| finish(it))));
+        let mut damage = None;
+        for (index, id, answer) in answers.await.into_iter().flatten() {
+            if self.follow_up(index, id, committed, answer).await == Some(!committed) {
+                damage = Some(self.damaged(index, committed));
+            }
+        }
+        damage
     }
 
-    /// Commits or rolls back a prepared branch. Gives whether it committed, if that is known; if
-    /// not, it is left to recovery.
-    async fn resolve(&self, index: usize, id: &BranchId, commit: bool) -> Option<bool> {
-        let part = &self.parts[index];
+    /// Goes on from the first answer to committing or rolling back a prepared branch. Gives whether it
+    /// committed, if that is known; if not, it is left to recovery.
+    async fn follow_up(
+        &self,
+        index: usize,
+        id: &BranchId,
+        commit: bool,
+        mut resolution: Result<Resolution, BoxError>,
+    ) -> Option<bool> {
         let left = || format!("branch {id} is left for recovery to finish");
-        let mut resolution = part.member.resolve(id, commit).await;
         for pause in &PAUSES[1..] {
             // The caller should see its own writes. So wait for a pass that is finishing the
             // branch, and try another connection once if ours has failed.
@@ -282,7 +283,7 @@ impl Commit<'_> {
                 return Some(commit);
             }
             Ok(Resolution::NotFound) => {
-                let receipt = part.changes.receipt()?;
+                let receipt = self.parts[index].changes.receipt()?;
                 let outcomes = self.ask(index, move |it| it.fates(&[receipt])).await;
                 match outcomes.ok()?.first()? {
                     Fate::Committed => return Some(true),

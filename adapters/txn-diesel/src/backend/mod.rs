@@ -10,7 +10,9 @@ mod sqlite;
 use diesel::QueryResult;
 use diesel::backend::Backend;
 use diesel::query_builder::{QueryBuilder, QueryFragment};
+use diesel::result::{DatabaseErrorInformation, DatabaseErrorKind, Error as DieselError};
 use diesel::row::{Field, Row};
+use txn_sql::{Dialect, SqlError};
 
 pub(crate) use self::sealed::Target;
 
@@ -116,7 +118,7 @@ pub fn texts_of<'a, DB: Backend>(
     let fields = (0..row.field_count()).filter_map(|at| row.get(at));
     let texts: Result<_, _> =
         (fields.map(|it| it.value().map_or(Ok(String::new()), &text))).collect();
-    texts.map_err(diesel::result::Error::DeserializationError)
+    texts.map_err(DieselError::DeserializationError)
 }
 
 /// A query that cannot be built has no text, and is never sent.
@@ -124,4 +126,45 @@ pub(crate) fn sql_of<C: DbConnection>(query: &dyn QueryFragment<C::Backend>) -> 
     let mut builder = <C::Backend as Backend>::QueryBuilder::default();
     let built = query.to_sql(&mut builder, &C::Backend::default());
     built.map(|()| builder.finish()).unwrap_or_default()
+}
+
+/// An error that is not recognised gets no code, which leaves a commit in doubt.
+pub(crate) fn describe<C: DbConnection>(error: &DieselError) -> SqlError {
+    use DatabaseErrorKind::{ClosedConnection, UnableToSendCommand};
+    match error {
+        DieselError::DatabaseError(_, details)
+            if C::DIALECT == Dialect::Postgres
+                && let Some(code) = farewell(&**details) =>
+        {
+            SqlError::database(code, details.message())
+        }
+        DieselError::DatabaseError(ClosedConnection | UnableToSendCommand, _) => {
+            SqlError::connection(error)
+        }
+        DieselError::DatabaseError(_, details) => {
+            let state = details.sqlstate();
+            C::describe(state.as_ref().map(|it| it.as_str()), details.message())
+        }
+        // Diesel answers for SQLite when it knows that the transaction is gone.
+        DieselError::TransactionRolledBackByDatabase => {
+            SqlError::database(1, "no transaction is active")
+        }
+        _ => SqlError::client(error),
+    }
+}
+
+/// The reasons for ending a session that say what became of its transaction. libpq may put its own
+/// words about the closed connection in place of the code.
+fn farewell(details: &dyn DatabaseErrorInformation) -> Option<&'static str> {
+    let reason = (details.message()).strip_prefix("FATAL:  terminating connection due to ");
+    let is = |code, words| match details.sqlstate() {
+        Some(state) => state.as_str() == code,
+        None => reason.is_some_and(|it| it.starts_with(words)),
+    };
+    let known = [
+        ("25P03", "idle-in-transaction timeout"),
+        ("40001", "conflict with recovery"),
+    ];
+    let found = known.into_iter().find(|&(code, words)| is(code, words));
+    found.map(|it| it.0)
 }

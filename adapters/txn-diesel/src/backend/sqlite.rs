@@ -67,7 +67,7 @@ impl Particulars for SqliteConnection {
     fn set_up_database(&mut self, busy_timeout: Duration) -> QueryResult<()> {
         self.set_busy_timeout(busy_timeout);
         let run = |sql: &str| self.batch_execute(sql);
-        sqlite::enable_wal(busy_timeout, run, error::describe::<Self>)
+        sqlite::enable_wal(busy_timeout, run, super::describe::<Self>)
     }
 
     fn set_defaults(&mut self, target: &Target, busy_timeout: Duration) -> QueryResult<()> {

@@ -103,8 +103,11 @@ impl Round<'_> {
         process.expect("started");
         // A silenced transfer would keep every other out of the SQLite file.
         let servers = sites.iter().filter(|it| it.engine.can_prepare());
+        // With no timeout, Diesel leaves silence to TCP, whose probes a silenced proxy still answers.
+        let percent_timed = if driver.is_async() { 50 } else { 100 };
         for _ in 0..LANES / Driver::ALL.len() {
-            process.send(&self.load(servers.clone(), LONGEST_PAUSE_BETWEEN_TRANSFERS, random));
+            let pause = LONGEST_PAUSE_BETWEEN_TRANSFERS;
+            process.send(&self.load(servers.clone(), pause, percent_timed, random));
         }
         process
     }
@@ -113,12 +116,13 @@ impl Round<'_> {
         &self,
         sites: impl Iterator<Item = &'s Site>,
         pause: Duration,
+        percent_timed: u8,
         random: &mut Rng,
     ) -> String {
         let names: Vec<_> = sites.map(|it| &*it.name).collect();
         let first_id = self.lanes.fetch_add(1, Ordering::Relaxed) * 1_000_000;
         let (seed, pause, names) = (random.u32(..), pause.as_millis(), names.join(" "));
-        format!("load {seed} {first_id} {ACCOUNTS} {pause} {names}")
+        format!("load {seed} {first_id} {ACCOUNTS} {pause} {percent_timed} {names}")
     }
 
     /// With a thread for each victim, so that faults overlap.
@@ -182,7 +186,7 @@ impl Round<'_> {
     fn bring_teller_to_a_step(&self, process: &mut Process, random: &mut Rng) -> Duration {
         process.send("insist 2000");
         for _ in 0..2 {
-            process.send(&self.load(self.sound.iter(), Duration::ZERO, random));
+            process.send(&self.load(self.sound.iter(), Duration::ZERO, 50, random));
         }
         // A tenth die as they start. Counting steps spreads the rest alike on any machine.
         let steps = random.u8(0..30).saturating_sub(2);

@@ -17,6 +17,7 @@ pub(super) struct Load {
     pub first_id: i64,
     pub accounts: i64,
     pub longest_pause: Duration,
+    pub percent_timed: i64,
     pub sites: Vec<String>,
 }
 
@@ -30,7 +31,8 @@ impl Load {
             // SQLite has to hold the decision, so it cannot come after MySQL.
             used.sort_by_key(|it| teller.can_prepare(it));
             let account = random.i64(0..self.accounts);
-            teller.transfer(id, account, used, random.bool()).await;
+            let is_timed = random.i64(0..100) < self.percent_timed;
+            teller.transfer(id, account, used, is_timed).await;
             thread::sleep(self.longest_pause.mul_f32(random.f32()));
         }
     }

@@ -68,7 +68,7 @@ impl Stage {
             let bank = shape.bank(1);
             let mut process = bank.start();
             pause_transfer(&mut process, &shape, 1, index);
-            let is_safe = steps[..=index].contains(&format!("commit Prepared {}", self.victim));
+            let is_safe = shape.holder() != self.victim && shape.prepared_after(index) > 0;
             let commits = is_safe || index >= shape.commit_point();
             // The commit is sent to a dead holder, which cannot be asked afterwards.
             let is_lost = stays_down && shape.holder() == self.victim && index > 0;

@@ -85,8 +85,12 @@ impl Shape {
     /// How many branches are prepared once the step at `index` is done.
     pub fn prepared_after(&self, index: usize) -> usize {
         let done = &self.steps()[..=index];
-        let count = |start| done.iter().filter(|step| step.starts_with(start)).count();
-        count("commit Prepared") - count("commit Committed")
+        // Branches take each step side by side, and are announced once all have.
+        let has_reached = |start| done.iter().any(|step| step.starts_with(start));
+        match has_reached("commit Prepared") && !has_reached("commit Committed") {
+            true => self.branches().len(),
+            false => 0,
+        }
     }
 }
 

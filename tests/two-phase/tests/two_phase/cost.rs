@@ -188,7 +188,11 @@ fn a_transaction_on_one_database_sends_the_same_with_a_coordinator_as_without() 
                     Scope::default().run_async(db.run(READ)).await.unwrap();
                 }
                 let sent = network.sent().split_off(before);
-                sent.split(READ).nth(1).unwrap().to_owned()
+                // Another connection may close meanwhile, with a message of no text.
+                sent.split(READ)
+                    .nth(1)
+                    .unwrap()
+                    .replace(char::is_control, "")
             };
             between_two().await;
 
