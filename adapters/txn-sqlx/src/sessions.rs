@@ -14,9 +14,11 @@ use txn_sql::Monitor;
 
 use crate::Backend;
 
+type Session<DB> = (<DB as sqlx::Database>::Statement, Arc<Monitor>);
+
 #[derive_where::derive_where(Default)]
 pub(crate) struct Sessions<DB: Backend> {
-    known: Mutex<HashMap<usize, (DB::Statement, Arc<Monitor>)>>,
+    known: Mutex<HashMap<usize, Session<DB>>>,
     /// Its connections keep no statements, so every one seems new.
     lacks_cache: AtomicBool,
 }

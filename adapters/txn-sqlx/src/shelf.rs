@@ -62,24 +62,23 @@ struct Sweeper<C>(Arc<Shelf<C>>);
 
 impl<C> Sweeper<C> {
     async fn run(self) {
-        loop {
+        let mut is_empty = false;
+        while !is_empty {
             adapter::sleep(IDLE_LIMIT / 2).await;
-            let _returned: Vec<_>;
-            let idle = &mut self.0.0.lock().idle;
-            let stale = idle.partition_point(|it| it.0.elapsed() >= IDLE_LIMIT / 2);
-            _returned = idle.drain(..stale).collect();
-            if idle.is_empty() {
-                return;
-            }
+            let mut state = self.0.0.lock();
+            let stale = (state.idle).partition_point(|it| it.0.elapsed() >= IDLE_LIMIT / 2);
+            let _returned = Vec::from_iter(state.idle.drain(..stale));
+            is_empty = state.idle.is_empty();
+            drop(state);
         }
     }
 }
 
 impl<C> Drop for Sweeper<C> {
     fn drop(&mut self) {
-        let _returned: Vec<_>;
         let mut state = self.0.0.lock();
         state.has_sweeper = false;
-        _returned = std::mem::take(&mut state.idle);
+        let _returned = std::mem::take(&mut state.idle);
+        drop(state);
     }
 }

@@ -243,7 +243,7 @@ impl Commit<'_> {
             }
             None
         };
-        let answers = side_by_side(Vec::from_iter((0..self.parts.len()).map(|it| finish(it))));
+        let answers = side_by_side(Vec::from_iter((0..self.parts.len()).map(finish)));
         let mut damage = None;
         for (index, id, answer) in answers.await.into_iter().flatten() {
             if self.follow_up(index, id, committed, answer).await == Some(!committed) {

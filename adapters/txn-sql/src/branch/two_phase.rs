@@ -113,19 +113,17 @@ impl<D: Driver> Lease<D> {
     async fn send_step(&mut self, step: impl Fn(Role) -> String) -> Result<(), BoxError> {
         let (slot, scope) = (Arc::clone(&self.slot), self.slot.transaction()?);
         slot.check()?;
-        let is_of_role = |it: &BoxError| {
-            it.downcast_ref()
-                .is_some_and(|it| slot.says(it, Fact::OtherRole))
-        };
+        let says = |it: &D::Error| slot.says(it, Fact::OtherRole);
+        let is_of_role = |it: &BoxError| it.downcast_ref().is_some_and(says);
         let mut role = match slot.allows(Extra::UsualRole) {
             true => Role::Usual,
             false => Role::Any,
         };
-        loop {
+        let rows = loop {
             let before = self.mark_and_limit(&scope, &slot.first, role != Role::Other);
             let script = [before.await?, vec![step(role)]].concat().join(";");
             match self.send_until(&script, scope.deadline()).await {
-                Ok(rows) => return Ok(self.note_identity(&rows)),
+                Ok(rows) => break rows,
                 Err(CommitError::RolledBack(it)) if role == Role::Usual && is_of_role(&it) => {
                     slot.pool().extras.note(Extra::UsualRole, false);
                     role = Role::Other;
@@ -137,7 +135,9 @@ impl<D: Driver> Lease<D> {
                 }
                 Err(other) => return Err(other.into()),
             }
-        }
+        };
+        self.note_identity(&rows);
+        Ok(())
     }
 
     /// Unlike a commit, a step can be recalled. If it were only abandoned, the server would go on
