@@ -58,7 +58,8 @@ thread_local! {
 
 #[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn with<R>(f: impl FnOnce(&Ambient) -> R) -> R {
-    AMBIENT.with(|ambient| f(ambient))
+    // `LocalKey::with` is not always inlined.
+    (AMBIENT.try_with(|ambient| f(ambient))).unwrap_or_else(|_| unreachable!("it is never dropped"))
 }
 
 /// Pops a stack of the thread-local, which is never dropped and so must not keep an allocation.
