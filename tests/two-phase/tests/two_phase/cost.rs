@@ -184,17 +184,14 @@ fn a_transaction_on_one_database_sends_the_same_with_a_coordinator_as_without() 
             // The text between the two queries is the end of one transaction and the start of the next.
             let between_two = async || {
                 let before = network.sent().len();
-                for _ in 0..2 {
+                for _ in 0..10 {
                     Scope::default().run_async(db.run(READ)).await.unwrap();
                 }
                 let sent = network.sent().split_off(before);
-                // Another connection may close meanwhile, with a message of no text.
-                sent.split(READ)
-                    .nth(1)
-                    .unwrap()
-                    .replace(char::is_control, "")
+                let gaps = sent.split(READ).skip(1).take(9);
+                // In the others, some connection may have been opened or closed meanwhile.
+                gaps.min_by_key(|it| it.len()).unwrap().to_owned()
             };
-            between_two().await;
 
             let with = between_two().await;
             drop(coordinator);
