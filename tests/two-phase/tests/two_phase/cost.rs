@@ -190,7 +190,10 @@ fn a_transaction_on_one_database_sends_the_same_with_a_coordinator_as_without() 
                 let sent = network.sent().split_off(before);
                 let gaps = sent.split(READ).skip(1).take(9);
                 // In the others, some connection may have been opened or closed meanwhile.
-                gaps.min_by_key(|it| it.len()).unwrap().to_owned()
+                let shortest = gaps.min_by_key(|it| it.len()).unwrap();
+                // The pool's pings come when they will, and have no text.
+                let texts = shortest.split(char::is_control).filter(|it| it.len() > 2);
+                String::from_iter(texts)
             };
 
             let with = between_two().await;
