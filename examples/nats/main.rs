@@ -77,7 +77,7 @@ async fn connect(url: &str) -> Result<(jetstream::Context, stream::Stream)> {
 async fn publish(broker: jetstream::Context, placed: Placed) -> Result<()> {
     let id = Delivery::current().context("not in a handler")?.id();
     let message = PublishMessage::build()
-        .message_id(format!("shop-{id}"))
+        .message_id(id.to_string())
         .payload(serde_json::to_vec(&placed)?.into());
     // The second wait is for the broker to say that it has stored the message.
     broker.send_publish(SUBJECT, message).await?.await?;
@@ -99,7 +99,7 @@ async fn main() -> Result<()> {
     while shop.outbox.backlog().await?.waiting > 0 {
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
-    // The ids start again with this example's database, so the broker drops a second run's messages.
+
     println!(
         "the stream holds {} orders",
         stream.info().await?.state.messages

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
-use txn_outbox::{Message, Outbox, Relay};
+use txn_outbox::{Delivery, Message, MessageId, Outbox, Relay};
 
 use crate::error::{Result, ShopError};
 
@@ -14,9 +14,9 @@ pub trait Gateway: Send + Sync {
     /// to retry, and a reservation that is never captured lapses, which makes it safe to roll back.
     async fn authorize(&self, order: &str, card: &str, cents: i64) -> Result<()>;
 
-    /// Takes the reserved money, which cannot be undone. Doing so again for the same order takes no
-    /// more, which matters because a crash can repeat the call.
-    async fn capture(&self, order: &str) -> Result<()>;
+    /// Takes the reserved money, which cannot be undone. A crash can repeat the call, so the provider
+    /// is given a `request` id, and takes no more for one that it has seen.
+    async fn capture(&self, order: &str, request: MessageId) -> Result<()>;
 }
 
 /// Stored with an order, so that its payment is captured even if the process dies.
@@ -32,7 +32,10 @@ impl Message for Capture {
 pub async fn start_capturing(outbox: &Outbox, gateway: Arc<dyn Gateway>) -> Result<Relay> {
     let relay = outbox.relay().on_async(move |capture: Capture| {
         let gateway = gateway.clone();
-        async move { gateway.capture(&capture.order).await }
+        async move {
+            let delivery = Delivery::current().expect("this is a handler");
+            gateway.capture(&capture.order, delivery.id()).await
+        }
     });
     Ok(relay.start().await?)
 }
@@ -50,8 +53,8 @@ impl Gateway for PlayMoney {
         Ok(())
     }
 
-    async fn capture(&self, order: &str) -> Result<()> {
-        println!("captured the payment for order {order}");
+    async fn capture(&self, order: &str, request: MessageId) -> Result<()> {
+        println!("captured the payment for order {order}, as request {request}");
         Ok(())
     }
 }

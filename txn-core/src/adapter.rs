@@ -5,12 +5,13 @@
 use std::time::Duration;
 
 use crate::observer::{self, AttemptOutcome, Event};
-use crate::scope::ambient;
 pub use crate::scope::connections::{KeptConnection, KeptConnections};
 use crate::scope::context::Role;
 pub use crate::scope::locals::{provide, provide_async, provided};
+use crate::scope::{Scope, ambient};
 pub use crate::support::background::{spawn, spawn_thread};
 pub use crate::support::executor::block_on;
+pub use crate::support::options::default_timeout;
 pub use crate::support::report::report;
 pub use crate::support::timer::{Alarm, Sleep, sleep};
 use crate::support::{Error, Site, TransactionId, id};
@@ -46,8 +47,14 @@ pub fn is_observed() -> bool {
     observer::is_watching()
 }
 
+/// `scope` for a library's own housekeeping, whose transactions observers do not hear of.
+pub fn unobserved(mut scope: Scope) -> Scope {
+    scope.options.is_observed = false;
+    scope
+}
+
 /// Tells the observers of an [`Event::OutboxAttempt`].
-pub fn observe_attempt(outbox: &str, message: &str, id: i64, attempt: u32, end: AttemptOutcome) {
+pub fn observe_attempt(outbox: &str, message: &str, id: &str, attempt: u32, end: AttemptOutcome) {
     observer::emit(|| Event::OutboxAttempt {
         outbox,
         message,

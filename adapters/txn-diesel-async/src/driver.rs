@@ -6,7 +6,7 @@ use std::time::Instant;
 use diesel::QueryResult;
 use diesel::result::Error;
 use txn_diesel::__private as error;
-use txn_sql::{About, Driver, Monitor, Row, SqlError};
+use txn_sql::{About, Driver, Monitor, Query, Row, SqlError};
 
 use crate::link::{Handle, Link};
 use crate::pool::Held;
@@ -72,6 +72,16 @@ impl<C: DbConnection> Driver for DieselAsync<C> {
         }
         connection.touch()?;
         C::run_script(connection, sql).await.map(|()| Vec::new())
+    }
+
+    async fn query(
+        &self,
+        connection: &mut C::Handle,
+        query: &Query,
+        _: impl FnOnce(),
+    ) -> QueryResult<Vec<Row>> {
+        connection.touch()?;
+        C::query(connection, query).await
     }
 
     fn describe(error: &Error) -> SqlError {

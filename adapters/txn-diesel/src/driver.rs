@@ -10,7 +10,7 @@ use diesel::connection::{
 };
 use diesel::result::Error;
 use either::Either;
-use txn_sql::{About, Dialect, Driver, Monitor, Row, SqlError};
+use txn_sql::{About, Dialect, Driver, Monitor, Query, Row, SqlError};
 
 use crate::source::{self, Pooled, Source};
 use crate::watcher::Watcher;
@@ -146,6 +146,15 @@ impl<C: DbConnection> Driver for Diesel<C> {
             true => connection.raw.rows(sql),
             false => connection.raw.batch_execute(sql).map(|()| Vec::new()),
         }
+    }
+
+    async fn query(
+        &self,
+        link: &mut Link<C>,
+        query: &Query,
+        _: impl FnOnce(),
+    ) -> QueryResult<Vec<Row>> {
+        link.raw.query(query)
     }
 
     fn describe(error: &Error) -> SqlError {

@@ -59,7 +59,7 @@ pub use source::Pool;
 /// What `txn-diesel-async` shares with this crate. Not public API.
 #[doc(hidden)]
 pub mod __private {
-    pub use crate::backend::texts_of;
+    pub use crate::backend::{Bound, texts_of};
     pub use crate::driver::status_of;
     pub use crate::error::{already_in_transaction, failed, misuse, wrap};
 }

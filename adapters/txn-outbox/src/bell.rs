@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 use event_listener::Event;
 use parking_lot::Mutex;
 
-/// One for each outbox, however many times it is opened.
+/// One for each name in each database, however many times that outbox is opened.
 #[derive(Default)]
 pub(crate) struct Bell {
     rings: AtomicU64,
@@ -43,11 +43,16 @@ impl Bell {
     }
 
     pub async fn until(&self, is_met: impl Fn() -> bool) {
-        while !is_met() {
-            let woken = self.changed.listen();
-            if !is_met() {
-                woken.await;
-            }
+        until(&self.changed, is_met).await;
+    }
+}
+
+/// Looks at `is_met` now, and after each `change`.
+pub(crate) async fn until(change: &Event, is_met: impl Fn() -> bool) {
+    while !is_met() {
+        let woken = change.listen();
+        if !is_met() {
+            woken.await;
         }
     }
 }

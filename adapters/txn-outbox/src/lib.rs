@@ -27,16 +27,19 @@
 //! # Ok::<(), BoxError>(())
 //! ```
 
-// From the bottom up: `call`, `message` and `bell`, then `table`, `outbox` and `relay`.
+// From the bottom up: `bell` and `id`, then `message`, `trace`, `table`, `outbox` and `relay`.
 mod bell;
-mod call;
+mod id;
 mod message;
 mod outbox;
 mod relay;
 mod table;
+#[cfg(feature = "opentelemetry")]
+mod trace;
 
-pub use call::Call;
-pub use message::{Delivery, Message};
+pub use id::MessageId;
+pub use message::{Delivery, Headers, Message};
 pub use outbox::Outbox;
 pub use relay::{Relay, RelayBuilder};
 pub use table::{Backlog, Entry, State};
+pub use txn_sql::library::Call;

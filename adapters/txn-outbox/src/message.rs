@@ -1,9 +1,14 @@
 //! What a message is, and what its handler can know of it.
 
-use serde::Serialize;
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::sync::Arc;
+
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use txn_core::adapter::provided;
-use txn_core::{Error, ErrorKind};
+
+use crate::id::MessageId;
 
 pub(crate) const NAME_LIMIT: usize = 100;
 pub(crate) const KEY_LIMIT: usize = 255;
@@ -21,22 +26,61 @@ pub trait Message: Serialize + DeserializeOwned + 'static {
     }
 }
 
+/// Named text that travels beside a message's body. As JSON, they may take 16 KiB in all.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Headers(BTreeMap<String, String>);
+
+impl Headers {
+    /// Replaces any other of that name. Names are compared exactly.
+    pub fn insert(&mut self, name: impl Into<String>, value: impl Display) {
+        self.0.insert(name.into(), value.to_string());
+    }
+
+    /// The value of one.
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.0.get(name).map(String::as_str)
+    }
+
+    /// Each name and its value, by name.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().map(|(name, value)| (&**name, &**value))
+    }
+}
+
 /// The attempt at a message that the calling handler is making.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Delivery {
-    pub(crate) id: i64,
+    pub(crate) id: MessageId,
     pub(crate) attempt: u32,
+    pub(crate) headers: Arc<Headers>,
+}
+
+/// What a handler has been called for.
+#[derive(Clone)]
+pub(crate) struct Deliveries {
+    pub all: Arc<[Delivery]>,
+    pub is_batch: bool,
 }
 
 impl Delivery {
-    /// `None` outside a handler and what it calls.
+    /// `None` outside a handler and what it calls, and in a batch handler, which has [`batch`](Self::batch).
     pub fn current() -> Option<Delivery> {
-        provided()
+        provided::<Deliveries>()
+            .filter(|it| !it.is_batch)?
+            .all
+            .first()
+            .cloned()
     }
 
-    /// The same at each attempt, and given to no other message in this database. Pass it to outside
-    /// systems, so that they can drop repeats.
-    pub fn id(&self) -> i64 {
+    /// One for each message that the calling handler was given, in the same order.
+    pub fn batch() -> Vec<Delivery> {
+        provided::<Deliveries>()
+            .map(|it| it.all.to_vec())
+            .unwrap_or_default()
+    }
+
+    /// Pass it to outside systems, so that they can drop repeats.
+    pub fn id(&self) -> MessageId {
         self.id
     }
 
@@ -44,21 +88,14 @@ impl Delivery {
     pub fn attempt(&self) -> u32 {
         self.attempt
     }
-}
 
-/// Checks a name or a key. The error does not quote it, since a key may be private.
-pub(crate) fn check(what: &str, text: &str, limit: usize) -> Result<(), Error> {
-    let fault = match text.len() {
-        0 => "is empty".to_owned(),
-        length if length > limit => format!("has {length} bytes"),
-        _ if text.contains('\0') => "holds a NUL".to_owned(),
-        _ => return Ok(()),
-    };
-    Err(misuse(format!(
-        "{what} {fault}; use 1 to {limit} bytes, with no NUL"
-    )))
-}
+    /// One of the [headers](crate::Outbox::with_headers) that it was sent with.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name)
+    }
 
-pub(crate) fn misuse(message: impl Into<String>) -> Error {
-    Error::new(ErrorKind::Misuse, message)
+    /// All of them.
+    pub fn headers(&self) -> &Headers {
+        &self.headers
+    }
 }

@@ -7,10 +7,10 @@ use std::time::Instant;
 use parking_lot::{ArcReentrantMutexGuard, Mutex, RawMutex, RawThreadId, ReentrantMutex};
 use rusqlite::fallible_iterator::FallibleIterator;
 use rusqlite::types::ValueRef;
-use rusqlite::{Batch, Error, Result};
+use rusqlite::{Batch, Error, Result, Statement};
 use txn_core::FromError;
 use txn_sql::sqlite::Place;
-use txn_sql::{About, Dialect, Driver, Monitor, Row, SqlError, Status};
+use txn_sql::{About, Dialect, Driver, Monitor, Query, Row, SqlError, Status, Value};
 
 use crate::hooks::Hooked;
 use crate::{Builder, error};
@@ -129,12 +129,30 @@ impl Driver for Rusqlite {
         let mut statements = Batch::new(&connection, sql);
         let mut found = Vec::new();
         while let Some(mut statement) = statements.next()? {
-            let columns = 0..statement.column_count();
-            let mut rows = statement.raw_query();
-            while let Some(row) = rows.next()? {
-                let values = columns.clone().map(|at| row.get_ref(at).map(text));
-                found.push(values.collect::<Result<_>>()?);
-            }
+            read_rows(&mut statement, &mut found)?;
+        }
+        Ok(found)
+    }
+
+    async fn query(
+        &self,
+        connection: &mut Pooled,
+        query: &Query,
+        _: impl FnOnce(),
+    ) -> Result<Vec<Row>> {
+        let connection = connection.0.open.connection.lock();
+        let mut statement = connection.prepare_cached(&query.sql)?;
+        for (at, value) in (1..).zip(&query.values) {
+            match value {
+                Value::Integer(it) => statement.raw_bind_parameter(at, it),
+                Value::Text(it) => statement.raw_bind_parameter(at, it),
+                Value::Bytes(it) => statement.raw_bind_parameter(at, it),
+            }?;
+        }
+        let mut found = Vec::new();
+        match query.gives_rows {
+            true => read_rows(&mut statement, &mut found)?,
+            false => found.push(vec![statement.raw_execute()?.to_string()]),
         }
         Ok(found)
     }
@@ -161,6 +179,16 @@ impl Driver for Rusqlite {
             false => Status::InTransaction,
         }
     }
+}
+
+fn read_rows(statement: &mut Statement<'_>, found: &mut Vec<Row>) -> Result<()> {
+    let columns = 0..statement.column_count();
+    let mut rows = statement.raw_query();
+    while let Some(row) = rows.next()? {
+        let values = columns.clone().map(|at| row.get_ref(at).map(text));
+        found.push(values.collect::<Result<_>>()?);
+    }
+    Ok(())
 }
 
 fn text(value: ValueRef<'_>) -> String {

@@ -44,7 +44,8 @@
 //! ```
 
 // From the bottom up. Each imports only those before it, and says in its first lines what it owns:
-// `support`, `dialect`, `driver`, `pool`, `slot`, `watchdog`, `branch`, `sandbox`, `database`, `recovery`.
+// `support`, `dialect`, `driver`, `pool`, `slot`, `watchdog`, `branch`, `sandbox`, `database`, `recovery`,
+// `library`.
 
 mod branch;
 mod database;
@@ -52,6 +53,8 @@ pub mod defaults;
 mod dialect;
 mod driver;
 mod handle;
+#[cfg(feature = "library")]
+pub mod library;
 mod pool;
 mod recovery;
 mod sandbox;
@@ -61,7 +64,7 @@ mod support;
 mod watchdog;
 
 pub use database::{AnyDatabase, Database, Handle, Setting, Statement, Untyped};
-pub use dialect::{Dialect, Row, opaque};
+pub use dialect::{Dialect, Query, Row, Value, opaque};
 pub use driver::{About, Action, Driver, Monitor, Status, file_location};
 pub use slot::{Affinity, Lease};
 pub use support::{Carrier, Output, Running, SqlError};

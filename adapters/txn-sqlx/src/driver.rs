@@ -1,7 +1,7 @@
 //! An sqlx pool as a [`Driver`].
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use futures_util::future::{Either, select};
@@ -11,8 +11,9 @@ use sqlx::{
 };
 use sqlx_core::transaction::TransactionManager;
 use txn_core::adapter;
-use txn_sql::{About, Dialect, Driver, Monitor, SqlError};
+use txn_sql::{About, Dialect, Driver, Monitor, Query, SqlError};
 
+use crate::owned::Owned;
 use crate::sessions::Sessions;
 use crate::shelf::Shelf;
 use crate::{Backend, error};
@@ -25,6 +26,7 @@ pub(crate) struct Sqlx<DB: Backend> {
     /// Only for a pool that the handle has built.
     shelf: Option<Arc<Shelf<Link<DB>>>>,
     sessions: Sessions<DB>,
+    names_statements: OnceLock<bool>,
 }
 
 impl<DB: Backend> Sqlx<DB> {
@@ -33,6 +35,7 @@ impl<DB: Backend> Sqlx<DB> {
             pool,
             shelf: has_shelf.then(Arc::default),
             sessions: Sessions::default(),
+            names_statements: OnceLock::new(),
         }
     }
 
@@ -162,9 +165,29 @@ impl<DB: Backend> Driver for Sqlx<DB> {
     async fn run(connection: &mut Link<DB>, sql: &str) -> Result<Vec<txn_sql::Row>> {
         // txn-sql builds this text from constants, numbers and names that it has checked.
         let rows = connection.executor().fetch_all(AssertSqlSafe(sql)).await?;
-        let text = |row, at| DB::text(row, at).map(Option::unwrap_or_default);
-        let texts = |row| (0..Row::len(row)).map(|at| text(row, at)).collect();
-        rows.iter().map(texts).collect()
+        texts::<DB>(&rows, DB::text)
+    }
+
+    async fn query(
+        &self,
+        link: &mut Link<DB>,
+        query: &Query,
+        _: impl FnOnce(),
+    ) -> Result<Vec<txn_sql::Row>> {
+        if let (Some(sql), None) = (DB::KEEPS_STATEMENTS, self.names_statements.get()) {
+            let keeps = !Self::run(link, sql).await?.is_empty();
+            self.names_statements.get_or_init(|| keeps);
+        }
+        let statement = Owned::<DB> {
+            sql: AssertSqlSafe(&*query.sql).into_sql_str(),
+            arguments: DB::arguments(&query.values).map(Some),
+            persistent: self.names_statements.get() != Some(&false),
+        };
+        if query.gives_rows {
+            return texts::<DB>(&link.executor().fetch_all(statement).await?, DB::bound_text);
+        }
+        let result = link.executor().execute(statement).await?;
+        Ok(vec![vec![DB::rows_affected(&result).to_string()]])
     }
 
     fn describe(error: &Error) -> SqlError {
@@ -203,4 +226,13 @@ impl<DB: Backend> Driver for Sqlx<DB> {
         }
         Ok(())
     }
+}
+
+fn texts<DB: Backend>(
+    rows: &[DB::Row],
+    text: fn(&DB::Row, usize) -> Result<Option<String>>,
+) -> Result<Vec<txn_sql::Row>> {
+    let text = |row, at| text(row, at).map(Option::unwrap_or_default);
+    let texts = |row| (0..Row::len(row)).map(|at| text(row, at)).collect();
+    rows.iter().map(texts).collect()
 }

@@ -5,32 +5,17 @@ use std::future::ready;
 
 use futures_util::future::{BoxFuture, TryFutureExt};
 use futures_util::stream::{BoxStream, TryStreamExt};
-use sqlx::error::BoxDynError;
 use sqlx::{Arguments, Describe, Either, Error, Execute, Executor, Result, Row, SqlStr};
 use txn_core::Transaction;
 use txn_sql::{Database, Dialect, Output, Statement};
 
 use crate::driver::{Link, Sqlx};
+use crate::owned::Owned;
 use crate::{Backend, Db};
 
 type Step<DB> = Either<<DB as sqlx::Database>::QueryResult, <DB as sqlx::Database>::Row>;
 
-/// A query with no borrows.
-struct Owned<DB: Backend> {
-    sql: SqlStr,
-    arguments: std::result::Result<Option<DB::Arguments>, BoxDynError>,
-    persistent: bool,
-}
-
 impl<DB: Backend> Owned<DB> {
-    fn new<'q>(mut query: impl Execute<'q, DB>) -> Owned<DB> {
-        Owned {
-            arguments: query.take_arguments(),
-            persistent: query.persistent(),
-            sql: query.sql(),
-        }
-    }
-
     /// sqlx parses an unnamed statement in one exchange and binds it in the next. Outside a
     /// transaction a pooler may give that to another session, which would run another client's.
     fn prepare(
@@ -50,24 +35,6 @@ impl<DB: Backend> Owned<DB> {
             }
         }
         statement
-    }
-}
-
-impl<DB: Backend> Execute<'_, DB> for Owned<DB> {
-    fn sql(self) -> SqlStr {
-        self.sql
-    }
-
-    fn statement(&self) -> Option<&DB::Statement> {
-        None
-    }
-
-    fn take_arguments(&mut self) -> std::result::Result<Option<DB::Arguments>, BoxDynError> {
-        std::mem::replace(&mut self.arguments, Ok(None))
-    }
-
-    fn persistent(&self) -> bool {
-        self.persistent
     }
 }
 

@@ -33,6 +33,7 @@ mod driver;
 mod error;
 mod executor;
 mod guard;
+mod owned;
 mod sessions;
 mod shelf;
 

@@ -1,7 +1,7 @@
 //! A deadpool-postgres pool as a [`Driver`].
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
@@ -11,13 +11,13 @@ use either::Either;
 use parking_lot::Mutex;
 use tokio_postgres::{SimpleQueryMessage, SimpleQueryRow};
 use txn_core::ErrorKind;
-use txn_sql::{About, Driver, Monitor, Row, SqlError, Status};
+use txn_sql::{About, Driver, Monitor, Query, Row, SqlError, Status};
 
-use crate::address;
 use crate::cache::{self, Cache, Shape};
 use crate::cancel::Canceller;
 use crate::error::{Error, Result};
 use crate::link::{Link, Notes};
+use crate::{address, bound};
 
 const DEFAULT_CACHE_SIZE: usize = 256;
 
@@ -104,6 +104,17 @@ impl Driver for Postgres {
             _ => None,
         });
         rows.collect()
+    }
+
+    async fn query(
+        &self,
+        link: &mut Link,
+        query: &Query,
+        is_in_line: impl FnOnce() + Send,
+    ) -> Result<Vec<Row>> {
+        let names = self.names_statements.load(Ordering::Relaxed);
+        let cache_size = names.then(|| self.cache_size.load(Ordering::Relaxed));
+        bound::run(link, query, cache_size, is_in_line).await
     }
 
     fn describe(error: &Error) -> SqlError {

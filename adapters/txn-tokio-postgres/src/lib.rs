@@ -23,6 +23,7 @@
 
 mod address;
 mod attempt;
+mod bound;
 mod cache;
 mod call;
 mod cancel;

@@ -10,13 +10,15 @@ use tokio::sync::oneshot;
 
 use crate::{Placed, Progress, Queue, WORK};
 
+pub const TABLE: &str = "CREATE TABLE queue (id BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY, \
+    name TEXT NOT NULL, body TEXT NOT NULL, sent TIMESTAMPTZ NOT NULL DEFAULT now())";
+pub const INSERT: &str = "INSERT INTO queue (name, body) VALUES ('placed', $1)";
+
 pub struct ByHand(PgPool);
 
 impl ByHand {
     pub async fn new(pool: PgPool) -> ByHand {
-        let table = "CREATE TABLE queue (id BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY, \
-                     name TEXT NOT NULL, body TEXT NOT NULL, sent TIMESTAMPTZ NOT NULL DEFAULT now())";
-        query(table).execute(&pool).await.unwrap();
+        query(TABLE).execute(&pool).await.unwrap();
         ByHand(pool)
     }
 }
@@ -25,7 +27,7 @@ impl ByHand {
 impl Queue for ByHand {
     async fn send(&self, message: Placed) {
         let mut transaction = self.0.begin().await.unwrap();
-        let insert = query("INSERT INTO queue (name, body) VALUES ('placed', $1)");
+        let insert = query(INSERT);
         let insert = insert.bind(serde_json::to_string(&message).unwrap());
         insert.execute(&mut *transaction).await.unwrap();
         transaction.commit().await.unwrap();

@@ -3,6 +3,7 @@
 mod by_hand;
 mod measure;
 mod ours;
+mod pipelined;
 
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
@@ -13,7 +14,10 @@ use tokio::sync::oneshot;
 use txn_test_servers::{Kind, Server, unique_name, with_database};
 
 use self::by_hand::ByHand;
-use self::ours::Ours;
+use self::ours::{Manner, Ours};
+
+/// The most messages that a batch handler takes.
+const BATCH_SIZE: usize = 100;
 
 /// What every handler runs, with its message's number.
 pub const WORK: &str = "INSERT INTO done VALUES ($1)";
@@ -35,15 +39,26 @@ pub trait Queue: Send + Sync {
 
     async fn fill(&self, count: i64);
 
+    /// About how many times faster it is than one message at a time.
+    fn haste(&self) -> i64 {
+        1
+    }
+
     /// Handles messages until it is told to stop.
     async fn handle(&self, handlers: usize, progress: Progress, stop: oneshot::Receiver<()>);
 }
 
 pub type Sides = Vec<(&'static str, Box<dyn Queue>)>;
 
-/// Prints a line for each comparison.
+/// Prints a line for each comparison. The program's arguments may name some of `handling`, `latency`,
+/// `sending`, `backlog`, `snapshot` and `unsynced`.
 pub async fn run(peers: impl AsyncFn(&Server) -> Sides) {
-    for fsync in ["on", "off"] {
+    let chosen = Vec::from_iter(std::env::args().skip(1));
+    let wants = |part: &str| chosen.is_empty() || chosen.iter().any(|it| it == part);
+    for fsync in ["on", "off"]
+        .into_iter()
+        .filter(|it| *it == "on" || wants("unsynced"))
+    {
         println!("\n## fsync = {fsync}\n");
         let server = Server::start_with(Kind::Postgres, &[("fsync", fsync)]);
         let own_pool = PgPoolOptions::new().max_connections(POOL_SIZE);
@@ -54,27 +69,55 @@ pub async fn run(peers: impl AsyncFn(&Server) -> Sides) {
                 "by hand",
                 Box::new(ByHand::new(new_pool(&server).await).await),
             ),
-            ("txn, your pool", Box::new(Ours::on(&server, false).await)),
+            (
+                "txn, your pool",
+                Box::new(Ours::on(&server, Manner::Plain).await),
+            ),
             (
                 "txn, txn's pool",
-                Box::new(Ours::new(own_pool.await.unwrap(), false).await),
+                Box::new(Ours::new(own_pool.await.unwrap(), Manner::Plain).await),
             ),
             (
                 "txn, your pool, a key each",
-                Box::new(Ours::on(&server, true).await),
+                Box::new(Ours::on(&server, Manner::KeyEach).await),
+            ),
+            (
+                "txn, your pool, batches, an insert each",
+                Box::new(Ours::on(&server, Manner::Batches).await),
+            ),
+            (
+                "txn, your pool, batches, one insert",
+                Box::new(Ours::on(&server, Manner::BulkBatches).await),
             ),
         ];
         sides.extend(peers(&server).await);
-        for handlers in [1, 16] {
+        for handlers in [1, 16].into_iter().filter(|_| wants("handling")) {
             measure::handling(&sides, handlers).await;
         }
-        // The loop by hand only polls.
-        measure::latency(&sides[1..]).await;
-        measure::sending(&sides).await;
-        if fsync == "on" {
-            for has_keys in [false, true] {
-                measure::backlog(&server, has_keys).await;
-            }
+        if wants("latency") {
+            // The loop by hand only polls.
+            measure::latency(&sides[1..]).await;
+        }
+        if wants("sending") {
+            sides.retain(|it| !it.0.contains("batch"));
+            measure::sending("Sending", &sides).await;
+            measure::sending(
+                "Sending on tokio-postgres",
+                &pipelined::sides(&server).await,
+            )
+            .await;
+        }
+        for manner in [Manner::Plain, Manner::KeyEach]
+            .into_iter()
+            .filter(|_| fsync == "on" && wants("backlog"))
+        {
+            measure::backlog(&server, manner).await;
+        }
+        for manner in [Manner::KeyEach, Manner::OneKey]
+            .into_iter()
+            .filter(|_| fsync == "on" && wants("snapshot"))
+        {
+            measure::snapshot(&server, manner).await;
         }
     }
 }

@@ -6,7 +6,7 @@ use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::sync::oneshot;
 use txn_test_servers::Server;
 
-use crate::ours::Ours;
+use crate::ours::{Manner, Ours};
 use crate::{Placed, Queue, Sides};
 
 const BATCH: i64 = 2000;
@@ -59,15 +59,17 @@ async fn while_handling<T>(
     tokio::join!(queue.handle(handlers, progress, stopped), watching).1
 }
 
-/// The clock starts with the first handler, so that starting up does not count.
+/// The clock runs from the first handler's start until the last has reported, so that starting up does
+/// not count. Quick sides get more messages, since a batch reports before it commits.
 async fn handling_rate(queue: &dyn Queue, handlers: usize) -> f64 {
-    queue.fill(BATCH).await;
+    let count = BATCH * queue.haste();
+    queue.fill(count).await;
     while_handling(queue, handlers, async |heard| {
         let started = heard.recv().await.unwrap();
-        for _ in 1..BATCH {
+        for _ in 1..count {
             heard.recv().await.unwrap();
         }
-        BATCH as f64 / started.elapsed().as_secs_f64()
+        count as f64 / started.elapsed().as_secs_f64()
     })
     .await
 }
@@ -80,7 +82,7 @@ pub async fn handling(sides: &[Side], handlers: usize) {
     .await;
 }
 
-pub async fn sending(sides: &[Side]) {
+pub async fn sending(what: &str, sides: &[Side]) {
     let sample = async |queue: &dyn Queue| {
         let started = Instant::now();
         for order in 0..40 {
@@ -88,7 +90,7 @@ pub async fn sending(sides: &[Side]) {
         }
         40.0 / started.elapsed().as_secs_f64()
     };
-    compare("Sending", sides, 100, sample).await;
+    compare(what, sides, 100, sample).await;
 }
 
 pub async fn latency(sides: &[Side]) {
@@ -109,10 +111,10 @@ pub async fn latency(sides: &[Side]) {
     }
 }
 
-pub async fn backlog(server: &Server, has_keys: bool) {
+pub async fn backlog(server: &Server, manner: Manner) {
     let mut sides = Sides::new();
     for (name, waiting) in [("10,000 waiting", 10_000), ("1,000,000 waiting", 1_000_000)] {
-        let queue = Ours::on(server, has_keys).await;
+        let queue = Ours::on(server, manner).await;
         queue.fill(waiting).await;
         handling_rate(&queue, 16).await;
         let memory = while_handling(&queue, 16, async |heard| {
@@ -125,8 +127,36 @@ pub async fn backlog(server: &Server, has_keys: bool) {
         queue.fill(BATCH).await;
         sides.push((name, Box::new(queue)));
     }
-    let what = ["Backlog with no keys", "Backlog with a key each"][usize::from(has_keys)];
+    let what =
+        ["Backlog with no keys", "Backlog with a key each"][usize::from(manner == Manner::KeyEach)];
     compare(what, &sides, ROUNDS, async |it| handling_rate(it, 16).await).await;
+}
+
+/// One key's rate, after 200,000 messages have passed in `manner` while a snapshot stays open.
+pub async fn snapshot(server: &Server, manner: Manner) {
+    let (usual, mut burdened) = (
+        Ours::on(server, Manner::OneKey).await,
+        Ours::on(server, manner).await,
+    );
+    let mut snapshot = burdened
+        .db
+        .pool()
+        .begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ")
+        .await
+        .unwrap();
+    sqlx::query("SELECT count(*) FROM done")
+        .execute(&mut *snapshot)
+        .await
+        .unwrap();
+    burdened.pass(200_000).await;
+    burdened.manner = Manner::OneKey;
+    let sides: Sides = vec![
+        ("no snapshot", Box::new(usual)),
+        ("a snapshot", Box::new(burdened)),
+    ];
+    let what = ["One key, after many others", "One key, after its own"]
+        [usize::from(manner == Manner::OneKey)];
+    compare(what, &sides, 3, async |it| handling_rate(it, 8).await).await;
 }
 
 fn resident_memory() -> String {

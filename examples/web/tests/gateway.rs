@@ -32,7 +32,7 @@ impl Gateway for TestGateway {
         PlayMoney.authorize(order, card, cents).await
     }
 
-    async fn capture(&self, order: &str) -> Result<()> {
+    async fn capture(&self, order: &str, _: txn_outbox::MessageId) -> Result<()> {
         if std::env::var_os(DOOMED_SHOP).is_some() {
             println!("{ABOUT_TO_CAPTURE}");
             std::future::pending::<()>().await;

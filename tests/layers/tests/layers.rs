@@ -48,12 +48,12 @@ const SQL: Layers = &[
     &["branch"],
     &["sandbox"],
     &["database"],
-    &["handle", "recovery"],
+    &["handle", "library", "recovery"],
 ];
 
 const SQLX: Layers = &[
     &["backend", "shelf"],
-    &["error", "sessions"],
+    &["error", "owned", "sessions"],
     &["driver"],
     &["guard"],
     &["db"],
@@ -94,6 +94,7 @@ const TOKIO_POSTGRES: Layers = &[
     &["address", "cache", "cancel", "stall"],
     &["error"],
     &["link", "parameters"],
+    &["bound"],
     &["driver"],
     &["attempt", "guard"],
     &["call", "copy_in", "db", "streams"],
@@ -101,7 +102,9 @@ const TOKIO_POSTGRES: Layers = &[
 ];
 
 const OUTBOX: Layers = &[
-    &["bell", "call", "message"],
+    &["bell", "id"],
+    &["message"],
+    &["trace"],
     &["table"],
     &["outbox"],
     &["relay"],

@@ -160,7 +160,7 @@ pub fn park_a_message() {
     observe_attempt(
         "shop",
         "placed",
-        7,
+        "7",
         20,
         txn_core::observer::AttemptOutcome::Parked,
     );

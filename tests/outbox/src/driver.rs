@@ -42,6 +42,11 @@ impl Driver {
     }
 
     pub async fn open(self, url: &str, pool_size: u32) -> Db {
+        // Only sqlx knows this parameter of a proxy's URL.
+        let url = match self {
+            Driver::Sqlx | Driver::SeaOrm => url,
+            _ => url.split_once("?ssl-mode").map_or(url, |it| it.0),
+        };
         let path = url.trim_start_matches("sqlite:");
         match (self, dialect_of(url)) {
             (Driver::Sqlx, Dialect::Postgres) => Db::new(sqlx::<sqlx::Postgres>(url, pool_size)),

@@ -5,39 +5,45 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use tokio::time::sleep;
-use txn_outbox::Outbox;
+use txn_outbox::{Outbox, State};
 use txn_sql::{Dialect, Handle};
-use txn_test_servers::{Kind, Server};
+use txn_test_servers::{Kind, Proxy, Server};
 
-use crate::worker::{Job, KEYS, OUTBOX, SPAN, Worker};
+use crate::worker::{Job, KEYS, Manner, OUTBOX, SPAN, Worker};
 use crate::{Driver, Store};
 
 const WORKERS: usize = 3;
 const KILLS_PER_RESTART: usize = 40;
+const KILLS_PER_SILENCE: usize = 12;
 const PATIENCE: Duration = Duration::from_secs(180);
 
-/// Where the outbox is, and where the handlers write if that is elsewhere.
-pub type Layout = (Dialect, Option<Dialect>);
+/// Where the outbox is, where the handlers write if that is elsewhere, and whether the senders write
+/// there first, which makes the outbox's database their branch.
+pub type Layout = (Dialect, Option<Dialect>, bool);
 
-pub const LAYOUTS: [Layout; 6] = [
-    (Dialect::Postgres, None),
-    (Dialect::MySql, None),
-    (Dialect::Sqlite, None),
-    (Dialect::Postgres, Some(Dialect::MySql)),
-    (Dialect::MySql, Some(Dialect::Postgres)),
-    (Dialect::Sqlite, Some(Dialect::Postgres)),
+pub const LAYOUTS: [Layout; 8] = [
+    (Dialect::Postgres, None, false),
+    (Dialect::MySql, None, false),
+    (Dialect::Sqlite, None, false),
+    (Dialect::Postgres, Some(Dialect::MySql), true),
+    (Dialect::MySql, Some(Dialect::MySql), true),
+    (Dialect::Postgres, Some(Dialect::Postgres), false),
+    (Dialect::MySql, Some(Dialect::Postgres), false),
+    (Dialect::Sqlite, Some(Dialect::Postgres), false),
 ];
 
 #[derive(Debug)]
 pub struct Counts {
     pub kills: usize,
     pub restarts: usize,
+    pub silences: usize,
     pub messages: usize,
     pub faults: Vec<String>,
 }
 
-/// `program` is the soak's own, which is also the worker.
-pub async fn run(program: &Path, layout: Layout, kills: usize, seed: u64) -> Counts {
+/// The first of `programs` is the soak's own, which is also the worker. Any others are those of earlier
+/// releases, whose workers run beside it.
+pub async fn run(programs: &[&Path], layout: Layout, kills: usize, seed: u64) -> Counts {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut servers = Vec::new();
     let home = create(layout.0, &mut servers).await;
@@ -47,7 +53,11 @@ pub async fn run(program: &Path, layout: Layout, kills: usize, seed: u64) -> Cou
     };
     let target = other.as_ref().unwrap_or(&home);
     let accounts = Vec::from_iter((0..=KEYS).map(|it| format!("({it}, 0)"))).join(", ");
-    let db = &home.outsider;
+    let db = if layout.2 {
+        &target.outsider
+    } else {
+        &home.outsider
+    };
     (db.run("CREATE TABLE account (id BIGINT PRIMARY KEY, steps BIGINT NOT NULL)")
         .await)
         .unwrap();
@@ -59,18 +69,35 @@ pub async fn run(program: &Path, layout: Layout, kills: usize, seed: u64) -> Cou
     target.outsider.run(index).await.unwrap();
 
     let drivers = Driver::all_for(layout.0);
+    let proxy = layout
+        .0
+        .ne(&Dialect::Sqlite)
+        .then(|| Proxy::start(&home.url));
+    let url = proxy.as_ref().map_or(home.url.clone(), Proxy::url);
     let spawn = |random: &mut fastrand::Rng, sends: bool| {
         let job = Job {
             driver: drivers[random.usize(..drivers.len())],
-            url: home.url.clone(),
-            target: target.url.clone(),
+            url: url.clone(),
+            target: other.as_ref().map_or(&url, |it| &it.url).clone(),
             max_attempts: 1_000_000,
             seed: sends.then(|| random.u64(..)),
+            manner: Manner {
+                is_serializable: random.bool(),
+                takes_batches: random.bool(),
+                outbox_is_branch: layout.2,
+            },
         };
-        job.spawn(program)
+        // Only today's relays can handle all that is left at the end.
+        job.spawn(
+            programs[if sends {
+                random.usize(..programs.len())
+            } else {
+                0
+            }],
+        )
     };
     let mut workers: Vec<Worker> = (0..WORKERS).map(|_| spawn(&mut random, true)).collect();
-    let (mut killed, mut restarts) = (0, 0);
+    let (mut killed, mut restarts, mut silences) = (0, 0, 0);
     for round in 1..kills * 2 {
         sleep(Duration::from_millis(random.u64(20..160))).await;
         // One that met a server that was down has ended by itself, and does not count.
@@ -83,6 +110,15 @@ pub async fn run(program: &Path, layout: Layout, kills: usize, seed: u64) -> Cou
             servers[place].restart();
             restarts += 1;
         }
+        if let Some(proxy) = proxy.as_ref().filter(|_| round % KILLS_PER_SILENCE == 0) {
+            proxy.stall_all();
+            proxy.resume();
+            silences += 1;
+            // Past the lease, while those that have lost their connections are still alive.
+            workers.push(spawn(&mut random, true));
+            sleep(Duration::from_millis(800)).await;
+            workers.swap_remove(0);
+        }
         if killed == kills {
             break;
         }
@@ -92,16 +128,23 @@ pub async fn run(program: &Path, layout: Layout, kills: usize, seed: u64) -> Cou
     workers.clear();
     let _relays = [(); 2].map(|()| spawn(&mut random, false));
     let mut faults = Vec::new();
-    let (outbox, deadline) = (Outbox::new(OUTBOX, db), Instant::now() + PATIENCE);
+    let (outbox, deadline) = (
+        Outbox::new(OUTBOX, &home.outsider),
+        Instant::now() + PATIENCE,
+    );
     loop {
         // A killed sender's commit may still be on its way, and this waits for its lock.
         let is_quiet = db.run("UPDATE account SET steps = steps + 0").await.is_ok();
-        let left = outbox.backlog().await.map(|it| it.waiting + it.parked);
-        if is_quiet
-            && matches!(left, Ok(0))
-            && !has_prepared(&home).await
-            && !has_prepared(target).await
-        {
+        let is_prepared = has_prepared(&home).await;
+        let is_scheduled = outbox
+            .list(State::Scheduled, 0)
+            .await
+            .is_ok_and(|it| !it.is_empty());
+        let left = outbox
+            .backlog()
+            .await
+            .map(|it| it.waiting + it.parked + u64::from(is_scheduled));
+        if is_quiet && !is_prepared && matches!(left, Ok(0)) && !has_prepared(target).await {
             break;
         }
         if Instant::now() > deadline {
@@ -116,6 +159,7 @@ pub async fn run(program: &Path, layout: Layout, kills: usize, seed: u64) -> Cou
     Counts {
         kills: killed,
         restarts,
+        silences,
         messages: applied.len(),
         faults,
     }

@@ -92,8 +92,8 @@ pub enum Event<'a> {
         outbox: &'a str,
         /// The name of the message's type.
         message: &'a str,
-        /// The message's id.
-        id: i64,
+        /// The message's id, as its handler would show it.
+        id: &'a str,
         /// The number of the attempt, from 1.
         attempt: u32,
         /// How it ended.

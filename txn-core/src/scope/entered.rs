@@ -57,7 +57,7 @@ impl Entered {
             };
             let mut context = Context::new(header, frame);
             ambient.switch_in(&mut context);
-            if role == Role::Root && observer::is_watching() {
+            if role == Role::Root && options.is_observed && observer::is_watching() {
                 observer::begin(&ambient.share(), options.mode);
                 observer::enter(&ambient.share());
             }

@@ -113,8 +113,9 @@ pub fn set_default_timeout(limit: impl Into<Option<Duration>>) {
     DEFAULT_TIMEOUT.store(limit.into().map_or(0, encode), Ordering::Relaxed);
 }
 
+/// What [`set_default_timeout`] has set.
 #[inline]
-pub(crate) fn default_timeout() -> Option<Duration> {
+pub fn default_timeout() -> Option<Duration> {
     let nanoseconds = DEFAULT_TIMEOUT.load(Ordering::Relaxed).checked_sub(1);
     nanoseconds.map(Duration::from_nanos)
 }
@@ -146,6 +147,8 @@ pub(crate) struct Options {
     pub isolation: Option<Isolation>,
     pub read_only: bool,
     pub manual: bool,
+    /// Observers hear of its transaction, if it is a root.
+    pub is_observed: bool,
 }
 
 impl Options {
@@ -160,6 +163,7 @@ impl Options {
             isolation: None,
             read_only: false,
             manual: false,
+            is_observed: true,
         }
     }
 

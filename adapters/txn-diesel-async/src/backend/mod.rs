@@ -86,6 +86,12 @@ mod sealed {
             sql: &str,
         ) -> impl Future<Output = QueryResult<Vec<txn_sql::Row>>> + Send;
 
+        /// The same for a statement with bound values, in a transaction.
+        fn query(
+            handle: &mut Self::Handle,
+            query: &txn_sql::Query,
+        ) -> impl Future<Output = QueryResult<Vec<txn_sql::Row>>> + Send;
+
         /// How many bytes the values of a row hold.
         fn size(row: &Self::OwnedRow) -> usize;
 
@@ -103,6 +109,14 @@ async fn read_texts<C: DbConnection>(
 ) -> QueryResult<Vec<txn_sql::Row>> {
     let mut query = C::own(&sql_query(sql))?;
     query.may_be_cached = opaque::is_recurring(C::DIALECT, sql);
+    read_rows::<C>(handle, query, text).await
+}
+
+async fn read_rows<C: DbConnection>(
+    handle: &mut C::Handle,
+    query: Query<C>,
+    text: fn(Value<'_, C>) -> deserialize::Result<String>,
+) -> QueryResult<Vec<txn_sql::Row>> {
     let rows: Vec<_> = C::stream_rows(handle, query).await?.try_collect().await?;
     rows.iter().map(|row| texts_of(row, text)).collect()
 }
@@ -131,6 +145,16 @@ macro_rules! common_particulars {
 
         async fn stream_rows(handle: &mut Self::Handle, query: Query<Self>) -> Streamed<'_, Self> {
             handle.$raw().load(query).await
+        }
+
+        async fn query(handle: &mut Self::Handle, query: &txn_sql::Query) -> QueryResult<Vec<Row>> {
+            let owned = Self::own(&txn_diesel::__private::Bound(query))?;
+            match query.gives_rows {
+                true => super::read_rows::<Self>(handle, owned, text).await,
+                false => Ok(vec![vec![
+                    Self::count_rows(handle, owned).await?.to_string(),
+                ]]),
+            }
         }
 
         fn size(row: &Self::OwnedRow) -> usize {

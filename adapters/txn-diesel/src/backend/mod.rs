@@ -1,5 +1,6 @@
 //! What differs between Diesel's databases.
 
+mod bound;
 #[cfg(any(feature = "mysql", feature = "mariadb"))]
 mod mysql;
 #[cfg(feature = "postgres")]
@@ -14,6 +15,7 @@ use diesel::result::{DatabaseErrorInformation, DatabaseErrorKind, Error as Diese
 use diesel::row::{Field, Row};
 use txn_sql::{Dialect, SqlError};
 
+pub use self::bound::Bound;
 pub(crate) use self::sealed::Target;
 
 /// A connection that [`Db`](crate::Db) supports: `PgConnection`, `MysqlConnection`,
@@ -39,7 +41,7 @@ mod sealed {
     use diesel::sql_types::Untyped;
     use diesel::{QueryResult, deserialize, sql_query};
     use txn_sql::sqlite::Place;
-    use txn_sql::{Dialect, Monitor, Row, SqlError};
+    use txn_sql::{Dialect, Monitor, Query, Row, SqlError};
 
     /// What a URL says. It may hold a password, and so has no `Debug`.
     pub struct Target {
@@ -89,6 +91,9 @@ mod sealed {
             rows.map(|row| super::texts_of(&row?, Self::text)).collect()
         }
 
+        /// Always [`query`](super::query), whose bounds only each database can prove.
+        fn query(&mut self, query: &Query) -> QueryResult<Vec<Row>>;
+
         fn location(&mut self, target: &Target) -> QueryResult<String> {
             Ok(target.address.clone())
         }
@@ -108,6 +113,30 @@ mod sealed {
             Ok(())
         }
     }
+}
+
+#[cfg(any(
+    feature = "postgres",
+    feature = "mysql",
+    feature = "mariadb",
+    feature = "sqlite"
+))]
+fn query<C: DbConnection>(
+    connection: &mut C,
+    query: &txn_sql::Query,
+) -> QueryResult<Vec<txn_sql::Row>>
+where
+    for<'a> Bound<'a>: QueryFragment<C::Backend>,
+{
+    if !query.gives_rows {
+        return Ok(vec![vec![
+            connection
+                .execute_returning_count(&Bound(query))?
+                .to_string(),
+        ]]);
+    }
+    let rows = connection.load(Bound(query))?;
+    rows.map(|row| texts_of(&row?, C::text)).collect()
 }
 
 /// Has `text` read each value that is not null.

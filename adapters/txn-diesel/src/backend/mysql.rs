@@ -5,7 +5,7 @@ use diesel::QueryResult;
 use diesel::connection::SimpleConnection;
 use diesel::deserialize;
 use diesel::mysql_like::{MysqlType, MysqlValue};
-use txn_sql::{Dialect, Monitor, SqlError, opaque};
+use txn_sql::{Dialect, Monitor, Query, Row, SqlError, opaque};
 
 use super::Target;
 use super::sealed::Particulars;
@@ -22,6 +22,10 @@ macro_rules! particulars {
 
             fn describe(sqlstate: Option<&str>, message: &str) -> SqlError {
                 opaque::mysql_error(sqlstate.unwrap_or("HY000"), message)
+            }
+
+            fn query(&mut self, query: &Query) -> QueryResult<Vec<Row>> {
+                super::query(self, query)
             }
 
             fn text(value: MysqlValue<'_>) -> deserialize::Result<String> {

@@ -1,6 +1,6 @@
 use diesel::pg::PgValue;
 use diesel::{PgConnection, QueryResult, deserialize};
-use txn_sql::{Dialect, SqlError, opaque};
+use txn_sql::{Dialect, Query, Row, SqlError, opaque};
 
 use super::Target;
 use super::sealed::Particulars;
@@ -44,6 +44,10 @@ impl Particulars for PgConnection {
             None if LOST_CONNECTION.into_iter().any(starts) => SqlError::connection(message),
             None => SqlError::client(message),
         }
+    }
+
+    fn query(&mut self, query: &Query) -> QueryResult<Vec<Row>> {
+        super::query(self, query)
     }
 
     fn text(value: PgValue<'_>) -> deserialize::Result<String> {

@@ -7,7 +7,7 @@ use diesel::connection::SimpleConnection;
 use diesel::sqlite::{BusyDecision, CommitDecision, ProgressDecision, SqliteValue};
 use diesel::{QueryResult, SqliteConnection, deserialize};
 use txn_sql::sqlite::{self, Place};
-use txn_sql::{Action, Dialect, Monitor, SqlError};
+use txn_sql::{Action, Dialect, Monitor, Query, Row, SqlError};
 
 use super::Target;
 use super::sealed::Particulars;
@@ -53,6 +53,10 @@ impl Particulars for SqliteConnection {
             Some((_, code)) => SqlError::database(code, message),
             None => SqlError::client(message),
         }
+    }
+
+    fn query(&mut self, query: &Query) -> QueryResult<Vec<Row>> {
+        super::query(self, query)
     }
 
     fn text(mut value: SqliteValue<'_, '_, '_>) -> deserialize::Result<String> {

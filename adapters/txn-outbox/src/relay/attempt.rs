@@ -1,140 +1,87 @@
-//! One attempt at one message, and its record.
+//! One call of a handler, in the transaction that also removes its messages.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::Instant;
 
 use futures_util::FutureExt;
-use txn_core::adapter::{observe_attempt, provide_async, report};
-use txn_core::observer::AttemptOutcome;
+use txn_core::adapter::provide_async;
 use txn_core::{Error, ErrorKind, Transaction};
+use txn_sql::library::unless;
 
-use super::shared::{CatchUp, Phase, Settings, Shared, Trouble, unless};
-use crate::message::Delivery;
-use crate::table::{Claim, Release};
+use super::hand::Task;
+use super::settings::Handler;
+use super::shared::{Phase, Shared};
+use crate::message::Deliveries;
 
 /// Conflicts between handlers are no sign of an outage, so the first few cost no attempt.
 const CONFLICT_RETRIES: u32 = 5;
 
 impl Shared {
-    /// Runs the handler, and records how that ended.
-    pub(super) async fn attempt(&self, claim: &Claim, catch_up: CatchUp) -> Result<(), Error> {
-        let result = self.handle(claim, catch_up).await;
-        match &result {
-            Ok(()) => self.observe(claim, AttemptOutcome::Handled),
-            Err(failure) => self.record_failure(claim, failure).await,
+    pub(super) async fn attempt(&self, ticket: u64, tasks: &[Task]) -> Result<(), Error> {
+        let found =
+            (tasks.first()).and_then(|it| self.settings.handlers.get_key_value(&*it.claim.name));
+        let (_name, handler) = found.ok_or_else(|| aborted("the relay has no handler for it"))?;
+        let mut laggards = Vec::new();
+        for task in tasks {
+            laggards.push(self.unless_dropped(task.catch_up.clone()).await?);
         }
-        result
-    }
-
-    /// Runs the handler in a transaction that also removes the message.
-    async fn handle(&self, claim: &Claim, catch_up: CatchUp) -> Result<(), Error> {
-        let laggards = self.unless_dropped(catch_up).await?;
+        let claims = Vec::from_iter(tasks.iter().map(|it| Arc::clone(&it.claim)));
         let has_committed = Arc::new(AtomicBool::new(false));
         let body = || async {
-            self.table.database.reserve().await?;
-            self.call_handler(claim).await?;
+            (self.state.lock().hand.running.get_mut(&ticket).into_iter())
+                .for_each(|it| it.since = Instant::now());
+            self.table.sql.database.reserve().await?;
+            self.call(handler, tasks).await?;
             // Last, so that a handler holds no connection or lock before its own first statement.
-            self.table.remove(claim).await?;
-            laggards.check(&Transaction::require()?)?;
+            self.table.remove(self.id, &claims).await?;
+            let transaction = Transaction::require()?;
+            laggards.iter().try_for_each(|it| it.check(&transaction))?;
             let has_committed = Arc::clone(&has_committed);
             txn_core::after_commit(move || has_committed.store(true, Ordering::Relaxed));
             Ok::<_, Error>(())
         };
-        let delivery = Delivery {
-            id: claim.id,
-            attempt: claim.attempt,
+        let deliveries = Deliveries {
+            all: claims.iter().map(|it| it.delivery.clone()).collect(),
+            is_batch: handler.batch.is_some(),
         };
-        let scope = self.settings.scope.retry(CONFLICT_RETRIES);
-        match provide_async(delivery, scope.run_async(body)).await {
+        let scope = self.settings.scope.timeout(self.settings.timeout);
+        let work = provide_async(
+            deliveries.clone(),
+            scope.retry(CONFLICT_RETRIES).run_async(body),
+        );
+        #[cfg(feature = "opentelemetry")]
+        let work = crate::trace::follow(_name, &deliveries.all, work);
+        match work.await {
             _ if has_committed.load(Ordering::Relaxed) => Ok(()),
-            Ok(()) => Err(Error::new(
-                ErrorKind::Aborted,
-                "the handler called `set_abort`",
-            )),
+            Ok(()) => Err(aborted("the handler called `set_abort`")),
             failure => failure,
         }
     }
 
-    async fn unless_dropped<W: Future>(&self, work: W) -> Result<W::Output, Error> {
-        let dropped = self.until(|it| it.phase >= Phase::Dropped);
-        let reason = || {
-            Error::new(
-                ErrorKind::Aborted,
-                "the relay was dropped while the handler ran",
-            )
-        };
-        unless(dropped, work).await.ok_or_else(reason)
-    }
-
-    async fn call_handler(&self, claim: &Claim) -> Result<(), Error> {
-        let handling = async {
-            match self.settings.handlers.get(claim.name.as_str()) {
-                Some(handler) => handler(&claim.body).await,
-                None => Err("the relay has no handler for it".to_owned()),
-            }
-        };
-        let reason = match self
-            .unless_dropped(AssertUnwindSafe(handling).catch_unwind())
-            .await?
-        {
-            Ok(Ok(())) => return Ok(()),
-            Ok(Err(reason)) => reason,
+    async fn call(&self, handler: &Handler, tasks: &[Task]) -> Result<(), Error> {
+        let bodies = Vec::from_iter(tasks.iter().map(|it| &*it.claim.body));
+        let handling = AssertUnwindSafe(async { (handler.handle)(&bodies).await });
+        match self.unless_dropped(handling.catch_unwind()).await? {
+            Ok(result) => result.map_err(aborted),
             Err(panic) => {
                 let text = (panic.downcast_ref::<&str>().copied())
                     .or_else(|| panic.downcast_ref::<String>().map(String::as_str));
-                format!("the handler panicked: {}", text.unwrap_or("no message"))
+                Err(aborted(format!(
+                    "the handler panicked: {}",
+                    text.unwrap_or("no message")
+                )))
             }
-        };
-        Err(Error::new(ErrorKind::Aborted, reason))
-    }
-
-    async fn record_failure(&self, claim: &Claim, failure: &Error) {
-        let pause = match self.state.lock().phase {
-            Phase::Running | Phase::Draining => self.settings.pause_after(claim.attempt),
-            Phase::Dropped | Phase::Stopped => Some(Duration::ZERO),
-        };
-        let reason = format!("{failure:#}");
-        let released = (self.table.release(claim, Release::Failed(&reason, pause))).await;
-        if matches!(released, Ok(true)) && pause.is_none() {
-            return self.observe_parked(claim, &reason);
-        }
-        self.observe(claim, AttemptOutcome::Failed);
-        let what = format!("failed to handle `{}` {}", claim.name, claim.id);
-        self.report(Trouble::OfHandler, &what, failure.clone());
-        // The next poll finds the claim, and counts it as lost.
-        if let Err(cause) = released {
-            self.report(Trouble::OfRelay, "could not record a failure", cause);
         }
     }
 
-    pub(super) fn observe(&self, claim: &Claim, outcome: AttemptOutcome) {
-        observe_attempt(
-            &self.table.name,
-            &claim.name,
-            claim.id,
-            claim.attempt,
-            outcome,
-        );
-    }
-
-    pub(super) fn observe_parked(&self, claim: &Claim, reason: &str) {
-        self.observe(claim, AttemptOutcome::Parked);
-        let (name, id, attempt, outbox) = (&claim.name, claim.id, claim.attempt, &self.table.name);
-        let message = format!(
-            "`{name}` {id} of outbox `{outbox}` is parked after attempt {attempt}; fix the cause and \
-             call `Outbox::retry`, or `discard` it: {reason}"
-        );
-        report(&Error::new(ErrorKind::Aborted, message));
+    async fn unless_dropped<W: Future>(&self, work: W) -> Result<W::Output, Error> {
+        let output = unless(self.reaches(Phase::Dropped), work).await;
+        output.ok_or_else(|| aborted("the relay was dropped while the handler ran"))
     }
 }
 
-impl Settings {
-    /// `None` after the last attempt.
-    fn pause_after(&self, attempt: u32) -> Option<Duration> {
-        let factor = 2_u32.saturating_pow(attempt.saturating_sub(1));
-        let pause = self.first_pause.saturating_mul(factor);
-        (attempt < self.max_attempts).then(|| pause.min(self.longest_pause))
-    }
+fn aborted(reason: impl Into<String>) -> Error {
+    Error::new(ErrorKind::Aborted, reason)
 }

@@ -6,14 +6,19 @@ use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
+use txn_core::adapter::default_timeout;
 use txn_core::{Error, Isolation, Mode, Scope};
+use txn_sql::library::{Call, check_name, misuse};
 
 use super::Relay;
-use super::shared::{Settings, Shared};
-use crate::call::Call;
-use crate::message::{Message, NAME_LIMIT, check, misuse};
+use super::settings::{Handle, Handler, LARGEST_BATCH, Settings};
+use super::shared::Shared;
+use crate::message::{Message, NAME_LIMIT};
 use crate::outbox::Outbox;
 
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(300);
+/// The relay's own statements may take as long as its lease, within these bounds.
+const OWN_LIMITS: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(30)];
 const MOST_HANDLERS: usize = 1000;
 const MOST_ATTEMPTS: u32 = 1_000_000;
 const LONGEST_TIME: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -37,6 +42,7 @@ impl Outbox {
                 handlers: BTreeMap::new(),
                 has_sync_handler: false,
                 scope: Scope::new(Mode::Required),
+                timeout: default_timeout().unwrap_or(DEFAULT_TIMEOUT),
                 concurrency: 8,
                 max_attempts: 20,
                 first_pause: Duration::from_secs(1),
@@ -61,24 +67,51 @@ impl RelayBuilder {
 
     /// [`on`](Self::on) for an async handler.
     pub fn on_async<M: Message, E: Display, F>(
-        mut self,
+        self,
         handler: impl Fn(M) -> F + Send + Sync + 'static,
     ) -> RelayBuilder
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        let earlier = self.settings.handlers.insert(
-            M::NAME,
-            Box::new(move |body| {
-                let handling = serde_json::from_str(body).map(&handler);
-                Box::pin(async move {
-                    let handling =
-                        handling.map_err(|it| format!("the body cannot be decoded: {it}"))?;
-                    handling.await.map_err(|it| format!("{it:#}"))
-                })
-            }),
-        );
-        self.repeated_name = self.repeated_name.or(earlier.map(|_| M::NAME));
+        let decode = |bodies: &[&str]| serde_json::from_str(bodies.first().unwrap_or(&""));
+        self.add(M::NAME, None, decoding(decode, handler))
+    }
+
+    /// Handles up to `most` messages of type `M` in one transaction, on a thread. `most` is from 1 to
+    /// 1,000. A batch has what is ready, with each key's messages in order, and never waits to fill.
+    ///
+    /// One that fails is split and run again, so that only the message at fault spends an attempt.
+    /// [`Delivery::batch`](crate::Delivery::batch) has each message's id and headers.
+    pub fn on_batch<M: Message, E: Display>(
+        mut self,
+        most: usize,
+        handler: impl Fn(Vec<M>) -> Result<(), E> + Send + Sync + 'static,
+    ) -> RelayBuilder {
+        self.settings.has_sync_handler = true;
+        self.on_batch_async(most, move |all| {
+            ready(handler(all).map_err(|it| format!("{it:#}")))
+        })
+    }
+
+    /// [`on_batch`](Self::on_batch) for an async handler.
+    pub fn on_batch_async<M: Message, E: Display, F>(
+        self,
+        most: usize,
+        handler: impl Fn(Vec<M>) -> F + Send + Sync + 'static,
+    ) -> RelayBuilder
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+    {
+        let decode = |bodies: &[&str]| bodies.iter().map(|it| serde_json::from_str(it)).collect();
+        self.add(M::NAME, Some(most), decoding(decode, handler))
+    }
+
+    fn add(mut self, name: &'static str, batch: Option<usize>, handle: Handle) -> RelayBuilder {
+        let earlier = self
+            .settings
+            .handlers
+            .insert(name, Handler { handle, batch });
+        self.repeated_name = self.repeated_name.or(earlier.map(|_| name));
         self
     }
 
@@ -120,9 +153,9 @@ impl RelayBuilder {
         self
     }
 
-    /// Fails an attempt that takes longer, in place of the process's default timeout.
+    /// Fails an attempt that takes longer. The default is the process's, or else 5 minutes.
     pub fn timeout(mut self, limit: Duration) -> RelayBuilder {
-        self.settings.scope = self.settings.scope.timeout(limit);
+        self.settings.timeout = limit;
         self
     }
 
@@ -131,7 +164,10 @@ impl RelayBuilder {
         Call::new(&self.outbox.runtime.clone(), async move {
             let shared = Arc::new(self.build().await?);
             shared.spawn(false, Arc::clone(&shared).dispatch());
-            shared.spawn(false, Arc::clone(&shared).keep_claims());
+            // Its connections would be outside the sandbox.
+            if shared.sandbox.is_none() {
+                Arc::clone(&shared).start_keeper();
+            }
             shared.spawn(false, Arc::clone(&shared).watch_backlog());
             Ok(Relay(shared))
         })
@@ -139,6 +175,7 @@ impl RelayBuilder {
 
     /// For tests, in place of [`start`](Self::start). Makes an attempt at each waiting message in the
     /// calling task, one at a time and whatever its back-off, and at those that the handlers send.
+    /// Scheduled ones wait until they are due.
     /// Gives how many were handled, or else the first failure.
     pub fn run_waiting(self) -> Call<usize> {
         Call::new(&self.outbox.runtime.clone(), async move {
@@ -154,15 +191,17 @@ impl RelayBuilder {
 
     async fn build(self) -> Result<Shared, Error> {
         self.check()?;
-        self.outbox.table.create().await?;
-        Ok(Shared::new(&self.outbox, self.settings))
+        let mut table = self.outbox.create().await?;
+        table.try_out().await?;
+        table.sql.time_limit = self.settings.lease.clamp(OWN_LIMITS[0], OWN_LIMITS[1]);
+        Ok(Shared::new(&self.outbox, table, self.settings))
     }
 
     fn check(&self) -> Result<(), Error> {
         let settings = &self.settings;
-        self.outbox.check_name()?;
+
         for name in settings.handlers.keys() {
-            check("the name of a message", name, NAME_LIMIT)?;
+            check_name("the name of a message", name, NAME_LIMIT)?;
         }
         if let Some(name) = self.repeated_name {
             return Err(misuse(format!(
@@ -179,6 +218,11 @@ impl RelayBuilder {
             (
                 !(1..=MOST_HANDLERS).contains(&settings.concurrency),
                 "`concurrency` must be from 1 to 1,000",
+            ),
+            (
+                (settings.handlers.values().filter_map(|it| it.batch))
+                    .any(|it| !(1..=LARGEST_BATCH).contains(&it)),
+                "a batch must be from 1 to 1,000 messages",
             ),
             (
                 !(1..=MOST_ATTEMPTS).contains(&settings.max_attempts),
@@ -200,6 +244,22 @@ impl RelayBuilder {
         let fault = faults.into_iter().find(|(applies, _)| *applies);
         fault.map_or(Ok(()), |(_, message)| Err(misuse(message)))
     }
+}
+
+fn decoding<T: 'static, E: Display, F>(
+    decode: fn(&[&str]) -> serde_json::Result<T>,
+    handler: impl Fn(T) -> F + Send + Sync + 'static,
+) -> Handle
+where
+    F: Future<Output = Result<(), E>> + Send + 'static,
+{
+    Box::new(move |bodies| {
+        let handling = decode(bodies).map(&handler);
+        Box::pin(async move {
+            let handling = handling.map_err(|it| format!("the body cannot be decoded: {it}"))?;
+            handling.await.map_err(|it| format!("{it:#}"))
+        })
+    })
 }
 
 impl std::fmt::Debug for RelayBuilder {

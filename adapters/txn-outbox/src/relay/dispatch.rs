@@ -1,205 +1,209 @@
-//! Deciding when to claim messages, and how many.
+//! Deciding when to search.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use txn_core::observer::AttemptOutcome;
 use txn_core::{Error, ErrorKind};
+use txn_sql::library::within;
 
-use super::shared::{Phase, Shared, State, Trouble, within};
-use crate::table::{Haul, Lap, Release, Search};
+use super::hand::Room;
+use super::search::Search;
+use super::shared::{Phase, Shared, State, Trouble};
+use crate::table::Release;
 
-/// A relay claims about this much work ahead, so that quick handlers share the cost of a claim and
-/// slow ones leave messages to other relays.
-const WORK_AHEAD: Duration = Duration::from_millis(100);
-const MOST_AHEAD: usize = 128;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(1);
+/// It doubles while nothing can be claimed, up to the pause after an error.
 const PAUSE_AFTER_CONTEST: Duration = Duration::from_millis(20);
-const TEST_BATCH: usize = 500;
+/// Dead rows and blocked keys make laps slow. Each is followed by a rest, this many times as long as it
+/// has read in vain, so that they take only a small part of the database's time.
+const REST_FACTOR: u32 = 10;
+const LONGEST_REST: Duration = Duration::from_secs(10);
 
-/// Where the search stands.
-struct Progress {
-    lap: Option<Lap>,
-    /// The bell's count when the last lap began, or `None` if another lap is due anyway.
-    heard: Option<u64>,
+struct Dispatcher {
+    relay: Arc<Shared>,
+    search: Search,
+    /// The bell's count when it was last heard.
+    heard: u64,
     next_poll: Instant,
+    owes_takeover: bool,
+    rest_until: Instant,
+    contest_pause: Duration,
 }
 
 impl Shared {
     pub(super) fn dispatch(self: Arc<Self>) -> impl Future<Output = ()> {
-        let running = Running(self);
-        async move { running.0.dispatch_until_stopped().await }
-    }
-
-    async fn dispatch_until_stopped(self: &Arc<Self>) {
-        let mut progress = Progress {
-            lap: None,
-            heard: None,
+        let mut dispatcher = Dispatcher {
+            heard: self.bell.rings(),
+            relay: self,
+            search: Search::default(),
             next_poll: Instant::now(),
+            owes_takeover: true,
+            rest_until: Instant::now(),
+            contest_pause: PAUSE_AFTER_CONTEST,
         };
-        self.tidy().await;
+        async move { dispatcher.run().await }
+    }
+}
+
+impl Dispatcher {
+    async fn run(&mut self) {
+        let relay = Arc::clone(&self.relay);
+        relay.tidy().await;
         loop {
-            let is_due = |state: &State| {
-                let has_news = progress.lap.is_some() || progress.heard != Some(self.bell.rings());
-                state.phase != Phase::Running || has_news && self.room(state) > 0
+            self.wait().await;
+            relay.give_up_overdue();
+            relay.staff();
+            let (phase, is_empty) = {
+                let state = relay.state.lock();
+                (state.phase, state.hand.is_empty())
             };
-            let time_left = (progress.next_poll).saturating_duration_since(Instant::now());
-            within(time_left, self.until(is_due)).await;
-            if self.state.lock().phase != Phase::Running {
-                break;
+            let mut done = Ok(());
+            // The keeper does this, unless the server refuses it a connection.
+            if !is_empty {
+                done = relay.renew_after(relay.settings.lease / 2).await;
             }
-            if let Err(error) = self.step(&mut progress).await {
-                progress.heard = None;
-                // A conflict is another Galera node's claim, or a busy SQLite file.
-                let pause = match error.kind() == ErrorKind::Conflict || error.is_retryable() {
-                    true => Duration::from_millis(1),
-                    false => {
-                        self.report(
-                            Trouble::OfRelay,
-                            "could not claim, and will try again",
-                            error,
-                        );
-                        PAUSE_AFTER_ERROR.min(self.settings.poll_interval)
-                    }
-                };
-                self.pause(pause, Phase::Draining).await;
+            match phase {
+                Phase::Running => done = self.step().await.and(done),
+                _ if is_empty => break,
+                _ => self.give_back().await,
+            }
+            if let Err(error) = done {
+                self.recover_from(error).await;
             }
         }
-        self.give_back().await;
-        self.until(|state| state.workers == 0).await;
-        self.tidy().await;
+        relay.tidy().await;
     }
 
-    async fn step(self: &Arc<Self>, progress: &mut Progress) -> Result<(), Error> {
-        if Instant::now() >= progress.next_poll {
-            progress.next_poll = Instant::now() + self.settings.poll_interval;
-            progress.heard = None;
-            // A worker may have failed to get its thread.
-            self.enqueue(Vec::new());
-            self.take_over().await?;
+    /// When the next lap may start, if one is wanted.
+    fn lap_at(&self, state: &State) -> Option<Instant> {
+        (state.lap_at.filter(|_| !self.search.is_on_a_lap())).map(|it| it.max(self.rest_until))
+    }
+
+    async fn wait(&self) {
+        let relay = &self.relay;
+        let has_room = |state: &State| state.hand.free_work(relay.workers(state)) > 0;
+        let next_lap = |state: &State| {
+            self.lap_at(state)
+                .filter(|_| has_room(state) && state.phase == Phase::Running)
+        };
+        let (phase, lap, tick) = {
+            let state = relay.state.lock();
+            let tick = (!state.hand.is_empty()).then(|| Instant::now() + relay.settings.lease / 10);
+            (state.phase, next_lap(&state), tick)
+        };
+        let poll = (phase == Phase::Running).then_some(self.next_poll);
+        let limit = [poll, lap, tick].into_iter().flatten().min();
+        let is_due = || {
+            let state = relay.state.lock();
+            let has_work = self.heard != relay.bell.rings() || self.search.has_more(&state.hand);
+            match state.phase {
+                Phase::Running => has_room(&state) && has_work || next_lap(&state) != lap,
+                _ => state.hand.has_queue() || state.hand.is_empty(),
+            }
+        };
+        let left = limit.map_or(Duration::ZERO, |it| {
+            it.saturating_duration_since(Instant::now())
+        });
+        within(left, relay.bell.until(is_due)).await;
+    }
+
+    async fn step(&mut self) -> Result<(), Error> {
+        let (relay, now) = (Arc::clone(&self.relay), Instant::now());
+        let (rings, is_poll) = (relay.bell.rings(), now >= self.next_poll);
+        if is_poll {
+            (self.next_poll, self.owes_takeover) = (now + relay.settings.poll_interval, true);
         }
-        let room = self.room(&self.state.lock());
-        if room == 0 {
+        let (room, starts_lap) = {
+            let mut state = relay.state.lock();
+            let has_rung = std::mem::replace(&mut self.heard, rings) != rings;
+            // A message that was sent to an idle relay does not wait for a lap.
+            let is_awaited = has_rung && !is_poll && state.lap_at.is_none_or(|it| it > now);
+            if has_rung || is_poll {
+                self.search.has_news = true;
+                state.lap_within(Duration::ZERO);
+            }
+            let room = state.hand.room(relay.workers(&state));
+            let starts_lap = room.work > 0
+                && !is_awaited
+                && self.lap_at(&state).is_some_and(|it| it <= Instant::now());
+
+            state.lap_at.take_if(|_| starts_lap);
+            (room, starts_lap)
+        };
+        if room.work == 0 {
             return Ok(());
         }
-        let lap = progress.lap.take().unwrap_or_else(|| {
-            progress.heard = Some(self.bell.rings());
-            Lap::start()
-        });
-        let haul = self.claim(room, lap).await?;
-        progress.lap = haul.rest;
-        if haul.was_contested {
-            progress.next_poll = (progress.next_poll).min(Instant::now() + PAUSE_AFTER_CONTEST);
+        let was_on_a_lap = starts_lap || self.search.is_on_a_lap();
+        if starts_lap {
+            self.start_lap(&room).await?;
         }
-        if !haul.claims.is_empty() {
-            // A lap takes only one page from each lane.
-            progress.heard = None;
-            self.enqueue(haul.claims);
+        let (found, got) = relay.claim_next(&mut self.search, &room).await?;
+        relay.staff();
+        if got > 0 {
+            self.contest_pause = PAUSE_AFTER_CONTEST;
+        }
+        if got < found {
+            relay.state.lock().lap_within(self.contest_pause);
+            self.contest_pause = PAUSE_AFTER_ERROR.min(self.contest_pause * 2);
+        }
+        if was_on_a_lap && !self.search.is_on_a_lap() {
+            let rest = std::mem::take(&mut self.search.wasted) * REST_FACTOR;
+            self.rest_until = Instant::now() + rest.min(LONGEST_REST);
         }
         Ok(())
     }
 
-    /// How many messages to claim now. It is 0 until a good part of those ahead have started.
-    fn room(&self, state: &State) -> usize {
-        let concurrency = self.settings.concurrency;
-        let each = state.pace.map_or(0.0, |it| WORK_AHEAD.div_duration_f64(it));
-        let ahead = MOST_AHEAD.min(concurrency.saturating_mul(each as usize));
-        match state.queue.len() > ahead / 2 {
-            true => 0,
-            false => (concurrency + ahead).saturating_sub(state.held.len()),
+    async fn start_lap(&mut self, room: &Room) -> Result<(), Error> {
+        let (relay, started) = (&self.relay, Instant::now());
+        if self.owes_takeover {
+            relay.take_over(room).await?;
+            self.owes_takeover = false;
         }
+        let due = relay.table.first_due().await?;
+        self.search.wasted += started.elapsed();
+        // The next lap finds out what else is due. One that is locked would be due for ever.
+        let next = match due {
+            Some(Duration::ZERO) if !relay.table.line_up(false).await? => Some(PAUSE_AFTER_ERROR),
+            due => due,
+        };
+        next.into_iter()
+            .for_each(|it| relay.state.lock().lap_within(it));
+        self.search.start_lap();
+        Ok(())
     }
 
-    async fn claim(&self, room: usize, lap: Lap) -> Result<Haul, Error> {
-        let search = {
-            let mut state = self.state.lock();
-            state.new_first = !state.new_first;
-            Search {
-                new_first: state.new_first,
-                relay: self.id,
-                names: self.settings.handlers.keys().copied().collect(),
-                room,
-                // One at a time, so that only the guilty one keeps dying.
-                takes_suspect: !state.held.values().any(|is_suspect| *is_suspect),
-                held: state.held.keys().copied().collect(),
+    async fn give_back(&self) {
+        let unused = self
+            .relay
+            .state
+            .lock()
+            .hand
+            .take_queue_after(Duration::ZERO);
+        self.relay.release(&unused, Release::Unused).await;
+        self.relay.state.lock().hand.forget(&unused);
+        self.relay.bell.ring();
+    }
+
+    async fn recover_from(&mut self, error: Error) {
+        let relay = &self.relay;
+        // A conflict is another Galera node's claim, or a busy SQLite file.
+        let pause = match error.kind() == ErrorKind::Conflict || error.is_retryable() {
+            true => Duration::from_millis(1),
+            false => {
+                relay.report(Trouble::Relay, "could not claim, and will try again", error);
+                PAUSE_AFTER_ERROR.min(relay.settings.poll_interval)
             }
         };
-        self.table.claim(&search, lap, self.renew_if_stale()).await
-    }
-
-    /// Frees the claims of dead relays, and those of our own whose end we failed to record.
-    async fn take_over(&self) -> Result<(), Error> {
-        // Taken first: a message that is not held now cannot be until this returns.
-        let held = self.state.lock().held.clone();
-        for claim in self.table.doubtful_claims(self.id).await? {
-            if claim.relay == self.id && held.contains_key(&claim.id) {
-                continue;
-            }
-            let parks = claim.is_suspect() && claim.attempt >= self.settings.max_attempts;
-            match self.table.release(&claim, Release::Lost { parks }).await? {
-                true if parks => {
-                    self.observe_parked(&claim, "its relay died at each of the last attempts")
-                }
-                true => self.observe(&claim, AttemptOutcome::Lost),
-                false => {}
-            }
-        }
-        Ok(())
-    }
-
-    /// What it fails to give back is taken over when the lease ends.
-    async fn give_back(&self) {
-        let unused = std::mem::take(&mut self.state.lock().queue);
-        for (claim, _) in &unused {
-            if let Err(cause) = self.table.release(claim, Release::Unused).await {
-                return self.report(Trouble::OfRelay, "could not give messages back", cause);
-            }
-        }
-        self.bell.ring();
-    }
-
-    async fn tidy(&self) {
-        // A test has no dead relays, and would lock their rows until it ends.
-        if self.sandbox.is_none()
-            && let Err(cause) = self.table.forget_relays(self.id).await
-        {
-            self.report(Trouble::OfRelay, "could not delete old leases", cause);
-        }
-    }
-
-    pub(super) async fn run_waiting(&self) -> Result<usize, Error> {
-        self.table.make_all_due().await?;
-        let (mut handled, mut failure) = (0, None);
-        let (mut lap, mut is_fruitless) = (Lap::start(), true);
-        loop {
-            let Haul { claims, rest, .. } = self.claim(TEST_BATCH, lap).await?;
-            is_fruitless &= claims.is_empty();
-            let catch_up = self.catch_up();
-            for claim in claims {
-                let Err(cause) = self.attempt(&claim, catch_up.clone()).await else {
-                    handled += 1;
-                    continue;
-                };
-                self.state.lock().held.insert(claim.id, false);
-                let what = format!("`{}` {} was not handled", claim.name, claim.id);
-                failure.get_or_insert_with(|| Error::with_cause(cause.kind(), &what, cause));
-            }
-            lap = match rest {
-                Some(rest) => rest,
-                None if std::mem::replace(&mut is_fruitless, true) => break,
-                None => Lap::start(),
-            };
-        }
-        self.tidy().await;
-        failure.map_or(Ok(handled), Err)
+        // The search may have passed what it failed to claim, and a claim may be in doubt.
+        self.owes_takeover = true;
+        relay.state.lock().lap_within(Duration::ZERO);
+        relay.pause(pause, Phase::Draining).await;
     }
 }
 
 /// Marks the relay as stopped even if it gets no thread or its runtime ends, so that nothing waits.
-struct Running(Arc<Shared>);
-
-impl Drop for Running {
+impl Drop for Dispatcher {
     fn drop(&mut self) {
-        self.0.enter(Phase::Stopped);
+        self.relay.enter(Phase::Stopped);
     }
 }

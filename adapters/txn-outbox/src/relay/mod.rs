@@ -1,12 +1,17 @@
 //! Running the handlers of an outbox's messages.
 //!
-//! `dispatch` claims messages into a queue, which `work` empties by making an `attempt` at each.
-//! `keep` renews the claims meanwhile.
+//! `dispatch` has `claim` take what the `search` finds into the `hand`, which `work` empties by making
+//! an `attempt` at each and recording its `outcome`. `keep` renews the claims meanwhile.
 
 mod attempt;
 mod builder;
+mod claim;
 mod dispatch;
+mod hand;
 mod keep;
+mod outcome;
+mod search;
+mod settings;
 mod shared;
 mod work;
 
@@ -14,7 +19,8 @@ use std::sync::Arc;
 
 pub use self::builder::RelayBuilder;
 use self::shared::{Phase, Shared};
-use crate::call::Call;
+
+use txn_sql::library::Call;
 
 /// Handles messages in the background until it is dropped.
 ///
@@ -29,7 +35,7 @@ impl Relay {
     pub fn shutdown(self) -> Call<()> {
         self.0.enter(Phase::Draining);
         Call::new(&self.0.runtime.clone(), async move {
-            self.0.until(|state| state.phase == Phase::Stopped).await;
+            self.0.reaches(Phase::Stopped).await;
             drop(self);
             Ok(())
         })

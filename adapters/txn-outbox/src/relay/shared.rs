@@ -1,66 +1,60 @@
 //! What the parts of one relay share.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::future::{self, Either, FutureExt, select};
+use event_listener::Event;
+use futures_util::FutureExt;
 use parking_lot::Mutex;
-use txn_core::adapter::{Laggards, catch_up, report, sleep};
-use txn_core::participant::BoxFuture;
+use txn_core::Error;
+use txn_core::adapter::{Laggards, catch_up, report, spawn_thread};
 use txn_core::testing::Sandbox;
-use txn_core::{Error, Scope};
+use txn_sql::library::{Runtime, within};
 
-use crate::bell::Bell;
-use crate::call::Runtime;
+use super::hand::{CatchUp, Hand};
+use super::settings::Settings;
+use crate::bell::{self, Bell};
 use crate::outbox::Outbox;
-use crate::table::{Claim, Table};
+use crate::table::Table;
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(60);
-
-/// Decodes a body and handles it. The error is the reason that is stored.
-pub(super) type Handler = Box<dyn Fn(&str) -> BoxFuture<'static, Result<(), String>> + Send + Sync>;
-
-/// The wait of the messages that were claimed together, until their senders' work and that of their
-/// keys' earlier messages shows in the coordinator's other databases.
-pub(super) type CatchUp = future::Shared<BoxFuture<'static, Laggards>>;
-
-pub(super) struct Settings {
-    pub handlers: BTreeMap<&'static str, Handler>,
-    pub has_sync_handler: bool,
-    pub scope: Scope,
-    pub concurrency: usize,
-    pub max_attempts: u32,
-    pub first_pause: Duration,
-    pub longest_pause: Duration,
-    pub poll_interval: Duration,
-    pub lease: Duration,
-}
 
 pub(super) struct Shared {
     pub id: i64,
     pub settings: Settings,
-    pub table: Arc<Table>,
+    pub table: Table,
     pub bell: Arc<Bell>,
     pub runtime: Runtime,
     pub sandbox: Option<Sandbox>,
     pub state: Mutex<State>,
+    phase_changed: Event,
 }
 
 #[derive(Default)]
 pub(super) struct State {
     pub phase: Phase,
-    pub queue: VecDeque<(Claim, CatchUp)>,
-    /// The messages that are queued or running, and whether each is a suspect.
-    pub held: BTreeMap<i64, bool>,
-    pub workers: usize,
-    /// How long an attempt has taken of late.
-    pub pace: Option<Duration>,
-    /// New messages and those that are due again take turns, so that neither starves the other.
-    pub new_first: bool,
+    pub hand: Hand,
+    /// How many calls have been given up, and still have their threads.
+    pub stuck: usize,
+    /// When something behind the search's cursor is next expected to be ready.
+    pub lap_at: Option<Instant>,
     pub renewed: Option<Instant>,
-    reported: [Option<Instant>; 2],
+    reported: [Option<Instant>; 3],
+}
+
+impl State {
+    pub fn lap_within(&mut self, time: Duration) {
+        self.lap_at = self
+            .lap_at
+            .into_iter()
+            .chain(Instant::now().checked_add(time))
+            .min();
+    }
+
+    pub fn was_renewed_within(&self, time: Duration) -> bool {
+        self.renewed.is_some_and(|it| it.elapsed() < time)
+    }
 }
 
 /// A relay only moves down this list.
@@ -75,20 +69,22 @@ pub(super) enum Phase {
 
 #[derive(Clone, Copy)]
 pub(super) enum Trouble {
-    OfRelay,
-    OfHandler,
+    Relay,
+    Handler,
+    Stall,
 }
 
 impl Shared {
-    pub fn new(outbox: &Outbox, settings: Settings) -> Shared {
+    pub fn new(outbox: &Outbox, table: Table, settings: Settings) -> Shared {
         Shared {
             id: (RandomState::new().hash_one(std::process::id()) >> 2) as i64 + 1,
             settings,
-            table: Arc::clone(&outbox.table),
             bell: Arc::clone(&outbox.bell),
             runtime: outbox.runtime.unless_in_another(),
-            sandbox: outbox.table.database.sandbox(),
+            sandbox: table.sql.database.sandbox(),
+            table,
             state: Mutex::default(),
+            phase_changed: Event::new(),
         }
     }
 
@@ -96,32 +92,37 @@ impl Shared {
         let mut state = self.state.lock();
         state.phase = state.phase.max(phase);
         drop(state);
+        self.phase_changed.notify(usize::MAX);
         self.bell.wake();
     }
 
-    pub async fn until(&self, is_met: impl Fn(&State) -> bool) {
-        self.bell.until(|| is_met(&self.state.lock())).await;
+    pub async fn reaches(&self, phase: Phase) {
+        bell::until(&self.phase_changed, || self.state.lock().phase >= phase).await;
     }
 
     /// Waits for `time`, and says whether the relay is still short of `phase`.
     pub async fn pause(&self, time: Duration, phase: Phase) -> bool {
-        within(time, self.until(|it| it.phase >= phase))
-            .await
-            .is_none()
+        within(time, self.reaches(phase)).await.is_none()
     }
 
     /// Runs `work` in the background, in the sandbox of the test that started the relay, if any.
     pub fn spawn(&self, blocks: bool, work: impl Future<Output = ()> + Send + 'static) {
-        let blocks = blocks || self.table.database.is_blocking();
-        match &self.sandbox {
-            Some(sandbox) => self.runtime.spawn(blocks, sandbox.enter_async(work)),
-            None => self.runtime.spawn(blocks, work),
+        let work = match &self.sandbox {
+            Some(sandbox) => sandbox.enter_async(work).boxed(),
+            None => work.boxed(),
+        };
+        let runtime = self.runtime.clone();
+        match blocks || self.table.sql.database.is_blocking() {
+            true => spawn_thread(Box::pin(async move {
+                runtime.enter(|| txn_core::adapter::block_on(work))
+            })),
+            false => runtime.spawn(work),
         }
     }
 
     /// For messages that have just been claimed. A sandbox prepares nothing.
     pub fn catch_up(&self) -> CatchUp {
-        let resource = (self.sandbox.is_none()).then(|| self.table.database.resource().clone());
+        let resource = (self.sandbox.is_none()).then(|| self.table.sql.database.resource().clone());
         let wait = async move {
             match resource {
                 Some(resource) => catch_up(&resource).await,
@@ -145,16 +146,4 @@ impl Shared {
         let what = format!("the relay of outbox `{}` {what}", self.table.name);
         report(&Error::with_cause(cause.kind(), &what, cause));
     }
-}
-
-/// Gives up on `work` when `stop` completes.
-pub(super) async fn unless<W: Future>(stop: impl Future, work: W) -> Option<W::Output> {
-    match select(std::pin::pin!(work), std::pin::pin!(stop)).await {
-        Either::Left((output, _)) => Some(output),
-        Either::Right(_) => None,
-    }
-}
-
-pub(super) async fn within<W: Future>(limit: Duration, work: W) -> Option<W::Output> {
-    unless(sleep(limit), work).await
 }

@@ -3,62 +3,88 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::shared::{CatchUp, Phase, Shared};
-use crate::table::Claim;
+use txn_core::{Error, ErrorKind};
+
+use super::hand::{Running, Task};
+use super::shared::{Phase, Shared, State};
+
+/// Past these, a thread that is stuck in a handler is not replaced.
+const MOST_STUCK: usize = 100;
 
 impl Shared {
-    pub(super) fn enqueue(self: &Arc<Self>, claims: Vec<Claim>) {
-        let catch_up = self.catch_up();
+    pub(super) fn workers(&self, state: &State) -> usize {
+        (self.settings.concurrency).saturating_sub(state.stuck.saturating_sub(MOST_STUCK))
+    }
+
+    fn start_next(&self) -> Option<(u64, Vec<Task>)> {
         let mut state = self.state.lock();
-        (state.held).extend(claims.iter().map(|it| (it.id, it.is_suspect())));
-        (state.queue).extend(claims.into_iter().map(|it| (it, catch_up.clone())));
-        let more = (self.settings.concurrency - state.workers).min(state.queue.len());
-        state.workers += more;
-        drop(state);
-        for _ in 0..more {
-            let worker = Worker {
-                relay: Arc::clone(self),
-                running: None,
-                is_counted: true,
-            };
-            self.spawn(self.settings.has_sync_handler, worker.work());
+        let has_worker = state.hand.running.len() < self.workers(&state);
+        (state.phase == Phase::Running && has_worker).then(|| state.hand.start_next())?
+    }
+
+    /// Starts a worker for each call that can begin.
+    pub(super) fn staff(self: &Arc<Self>) {
+        while let Some((ticket, tasks)) = self.start_next() {
+            self.spawn_worker(ticket, tasks, None);
         }
+    }
+
+    /// Fails the calls that block their threads past their timeout, which has rolled them back.
+    pub(super) fn give_up_overdue(self: &Arc<Self>) {
+        let mut state = self.state.lock();
+        let is_overdue = |_: &_, it: &mut Running| it.since.elapsed() > self.settings.patience();
+        let overdue = Vec::from_iter(state.hand.running.extract_if(.., is_overdue));
+        state.stuck += overdue.len();
+        let renewed = Vec::from_iter(
+            overdue
+                .into_iter()
+                .map(|(_, it)| (state.hand.start(it.tasks.clone()), it.tasks)),
+        );
+        drop(state);
+        for (ticket, tasks) in renewed {
+            let reason = "the handler still blocks its thread after the relay's `timeout`";
+            self.spawn_worker(ticket, tasks, Some(Error::new(ErrorKind::TimedOut, reason)));
+        }
+    }
+
+    fn spawn_worker(self: &Arc<Self>, ticket: u64, tasks: Vec<Task>, failure: Option<Error>) {
+        let worker = Worker {
+            relay: Arc::clone(self),
+            ticket,
+        };
+        self.spawn(self.settings.has_sync_handler, worker.work(tasks, failure));
     }
 }
 
 struct Worker {
     relay: Arc<Shared>,
-    running: Option<i64>,
-    is_counted: bool,
+    ticket: u64,
 }
 
 impl Worker {
-    async fn work(mut self) {
-        while let Some((claim, catch_up)) = self.next() {
+    async fn work(mut self, mut tasks: Vec<Task>, mut failure: Option<Error>) {
+        let relay = Arc::clone(&self.relay);
+        loop {
             let started = Instant::now();
-            let is_handled = self.relay.attempt(&claim, catch_up).await.is_ok();
-            let mut state = self.relay.state.lock();
-            let time = started.elapsed();
-            state.pace = Some(state.pace.map_or(time, |it| (it * 7 + time) / 8));
-            state.held.remove(&claim.id);
-            drop(state);
-            self.running = None;
-            match is_handled && claim.has_key() || claim.is_suspect() {
-                true => self.relay.bell.ring(),
-                false => self.relay.bell.wake(),
+            let result = match failure.take() {
+                Some(failure) => Err(failure),
+                None => relay.attempt(self.ticket, &tasks).await,
+            };
+            if !relay.conclude(self.ticket, tasks, &result).await {
+                return relay.state.lock().stuck -= 1;
             }
+            relay.state.lock().hand.note_pace(started.elapsed());
+            let Some(next) = relay.start_next() else {
+                return;
+            };
+            (self.ticket, tasks) = next;
+            // A batch may have been split, or have freed several keys.
+            relay.staff();
+            let state = relay.state.lock();
+            let has_room = state.hand.free_work(relay.workers(&state)) > 0;
+            drop(state);
+            has_room.then(|| relay.bell.wake());
         }
-    }
-
-    /// It stops being counted under the same lock, or a message queued meanwhile would get no worker.
-    fn next(&mut self) -> Option<(Claim, CatchUp)> {
-        let mut state = self.relay.state.lock();
-        let is_running = state.phase == Phase::Running;
-        let claim = is_running.then(|| state.queue.pop_front()).flatten();
-        self.running = claim.as_ref().map(|it| it.0.id);
-        self.is_counted = claim.is_some();
-        state.workers -= usize::from(claim.is_none());
-        claim
     }
 }
 
@@ -66,8 +92,10 @@ impl Worker {
 impl Drop for Worker {
     fn drop(&mut self) {
         let mut state = self.relay.state.lock();
-        state.workers -= usize::from(self.is_counted);
-        self.running.inspect(|id| _ = state.held.remove(id));
+        if let Some(call) = state.hand.running.remove(&self.ticket) {
+            let followers = state.hand.take_followers(&call.tasks);
+            state.hand.forget(&[call.tasks, followers].concat());
+        }
         drop(state);
         self.relay.bell.wake();
     }

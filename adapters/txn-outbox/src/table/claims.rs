@@ -1,234 +1,367 @@
 //! Claiming messages for a relay, and ending the claim.
 //!
-//! A message holds its key from its first claim until it is deleted. Two relays may claim one key at
-//! once, so each looks for another holder after its claim has committed, and steps back if there is
-//! one. A unique index would not do: MySQL checks it by locking the neighbouring keys.
+//! A message holds its key while it is claimed, backing off or parked. Two relays may claim one key at
+//! once, so each looks at the key again after its claim has committed, and steps back if it was wrong.
+//! A unique index would not do: MySQL checks it by locking the neighbouring keys.
 //!
 //! A claim lasts as long as its relay's row. So renewing it never writes a message's row, which
 //! would make a serializable handler fail to delete it.
 
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
-use txn_core::{Error, ErrorKind};
+use txn_core::{Error, ErrorKind, Isolation};
+use txn_sql::library::Argument::{Among, Number, Text};
+use txn_sql::library::{Tables, field};
+use txn_sql::{Dialect, Row};
 
-use super::dialect::{Words, removal};
-use super::search::{Lap, Search};
+use super::dialect::Words;
 use super::{
-    BACKING_OFF, CLAIMED, KEYED, Locked, NEW, PARKED, SUSPECT, Table, VERSION, field, list,
+    BACK_IN_LINE, BACKING_OFF, CLAIMED, IN_LINE, KEYED, PARKED, Table, VERSION, Waiting, envelope,
+    milliseconds,
 };
+use crate::message::Delivery;
 
 const ERROR_LIMIT: usize = 2000;
+/// A place and the body follow.
+const CLAIM_COLUMNS: &str = "SELECT id, version, relay, name, lane, attempts, losses";
 
 /// One attempt at a message.
 pub(crate) struct Claim {
-    pub id: i64,
+    pub delivery: Delivery,
     pub relay: i64,
     pub name: String,
-    pub attempt: u32,
-    /// How many claims on it in a row have ended with no word from their relay.
-    pub losses: u32,
+    /// Its lane, if it has a key.
+    pub key: Option<String>,
+    pub is_suspect: bool,
     pub body: String,
-    lane: String,
     place: String,
 }
 
 impl Claim {
-    pub fn has_key(&self) -> bool {
-        self.lane.starts_with(KEYED)
+    pub fn row(&self) -> i64 {
+        self.delivery.id.row
     }
-
-    pub fn is_suspect(&self) -> bool {
-        self.losses >= 2
-    }
-}
-
-pub(crate) struct Haul {
-    pub claims: Vec<Claim>,
-    pub rest: Option<Lap>,
-    /// Another relay was in the way, and may leave some of the messages free.
-    pub was_contested: bool,
 }
 
 /// How a claim ends, if its message stays.
+#[derive(Clone, Copy)]
 pub(crate) enum Release<'a> {
     /// Its handler has not run.
     Unused,
-    /// The same, and another message holds its key.
-    Yielded,
     /// It is due again after the pause, or is parked if there is none.
     Failed(&'a str, Option<Duration>),
-    Lost {
-        parks: bool,
-    },
+    /// Nothing says what its handler did.
+    Lost { parks: bool },
 }
 
 impl Table {
-    /// Claims what `search` finds from where `lap` stands. `renewal` is awaited only if it finds any.
+    /// Claims what it can of `wanted`, which has each key's messages in order. It stops once their
+    /// bodies have `bytes`.
     pub async fn claim(
         &self,
-        search: &Search<'_>,
-        lap: Lap,
-        renewal: impl Future<Output = Result<(), Error>>,
-    ) -> Result<Haul, Error> {
-        let found = self.reading(self.find(search, lap)).await?;
-        let (ids, mut claims) = (found.ids(&search.held), Vec::new());
-        if !ids.is_empty() {
-            renewal.await?;
-            let taken = self.writing(self.take(search, &ids)).await?;
-            claims = self.confirm(search.relay, &taken).await?;
-        }
-        let is_full = claims.len() == search.room;
-        Ok(Haul {
-            was_contested: !is_full && claims.len() < ids.len(),
-            rest: found.rest(is_full, |id| claims.iter().any(|it| it.id == id)),
-            claims,
-        })
-    }
-
-    async fn take(&self, search: &Search<'_>, found: &[i64]) -> Result<Vec<i64>, Error> {
-        let (Words { now, by_id, .. }, relay, room) = (self.words, search.relay, search.room);
-        let order = if search.new_first { "ASC" } else { "DESC" };
-        let is_ready = format!(
-            "state + 0 IN ({NEW}, {BACKING_OFF}, {SUSPECT}) AND due + 0 <= {now} \
-             ORDER BY state + 0 {order}, lane, id LIMIT {room}"
+        relay: i64,
+        wanted: &[Waiting],
+        bytes: usize,
+    ) -> Result<Vec<Claim>, Error> {
+        let claims = self.sql.writing(self.take(relay, wanted, bytes)).await?;
+        // The lowest id of each key.
+        let firsts = BTreeMap::from_iter(
+            claims
+                .iter()
+                .rev()
+                .filter_map(|it| Some((it.key.clone()?, it.row()))),
         );
-        let ids = self.lock(found, &is_ready, Locked::Skip).await?;
-        if !ids.is_empty() {
-            let sql = format!(
-                "UPDATE {by_id} SET state = {CLAIMED}, relay = {relay}, attempts = attempts + 1, \
-                 held = CASE WHEN SUBSTR(lane, 1, {}) = '{KEYED}' THEN lane END WHERE id IN ({})",
-                KEYED.len(),
-                list(&ids)
-            );
-            self.run_indexed(vec![sql]).await?;
-        }
-        Ok(ids)
-    }
-
-    /// Reads the messages that were just taken, and gives up those whose key has another holder.
-    async fn confirm(&self, relay: i64, taken: &[i64]) -> Result<Vec<Claim>, Error> {
-        let mut claims = Vec::new();
-        if taken.is_empty() {
+        if firsts.is_empty() {
             return Ok(claims);
         }
-        let (Words { by_id, place, .. }, holders) = (self.words, self.holders());
-        let sql = format!(
-            "SELECT id, relay, name, attempts, losses, lane, {place}, body, {holders} FROM {by_id} \
-             WHERE id IN ({}) AND relay = {relay} ORDER BY id",
-            list(taken)
+        let ids = Vec::from_iter(firsts.values().copied());
+        let fronts = self
+            .sql
+            .reading(Isolation::ReadCommitted, self.fronts(&ids, Some(relay)))
+            .await?;
+        let is_next = |claim: &Claim| {
+            let front = |key| fronts.get(firsts.get(key)?).filter(|it| !it.is_held);
+            (claim.key.iter())
+                .all(|key| front(key).is_some_and(|it| it.first.is_none_or(|id| claim.row() < id)))
+        };
+        let (kept, wrong): (Vec<_>, Vec<_>) = claims.into_iter().partition(is_next);
+        self.release(
+            relay,
+            &Vec::from_iter(wrong.iter().map(Claim::row)),
+            Release::Unused,
+        )
+        .await?;
+        Ok(kept)
+    }
+
+    async fn take(
+        &self,
+        relay: i64,
+        wanted: &[Waiting],
+        mut bytes: usize,
+    ) -> Result<Vec<Claim>, Error> {
+        let Words {
+            by_id,
+            size,
+            lock_or_skip,
+            place,
+            ..
+        } = self.words;
+        let lock = format!(
+            "SELECT id, {size} FROM txn_outbox {by_id} WHERE id ? AND ({IN_LINE}) IS TRUE {lock_or_skip}"
         );
-        for row in self.reading(self.run_indexed(vec![sql])).await? {
-            let claim = read_claim(&row)?;
-            match field::<u64>(&row, 8)? {
-                0 | 1 => claims.push(claim),
-                _ => drop(self.release(&claim, Release::Yielded).await?),
+        let locked = self
+            .sql
+            .ask(
+                &lock,
+                &[Among(&Vec::from_iter(wanted.iter().map(|it| it.id)))],
+            )
+            .await?;
+        let sizes = locked.iter().map(|it| Ok((field(it, 0)?, field(it, 1)?)));
+        let sizes: BTreeMap<i64, usize> = sizes.collect::<Result<_, Error>>()?;
+        let (mut ids, mut broken) = (Vec::new(), BTreeSet::new());
+        for row in wanted {
+            match sizes
+                .get(&row.id)
+                .filter(|_| bytes > 0 && !broken.contains(&row.lane))
+            {
+                Some(size) => {
+                    ids.push(row.id);
+                    bytes = bytes.saturating_sub(*size);
+                }
+                None => broken.extend(row.has_key().then_some(&row.lane)),
             }
         }
-        Ok(claims)
-    }
-
-    /// Deletes the message in the caller's transaction, or fails if the claim is gone.
-    pub async fn remove(&self, claim: &Claim) -> Result<(), Error> {
-        let sql = removal(self.database.dialect(), claim.id, claim.relay, &claim.place);
-        match self.run_indexed(sql).await?.is_empty() {
-            true => Err(Error::new(
-                ErrorKind::Aborted,
-                "the relay lost its claim while the handler ran, or the table was rebuilt; if that \
-                 repeats, lengthen `lease`",
-            )),
-            false => Ok(()),
+        if ids.is_empty() {
+            return Ok(Vec::new());
         }
+        self.mark(relay, &ids).await?;
+        let read = format!(
+            "{CLAIM_COLUMNS}, {place}, body FROM txn_outbox {by_id} WHERE id ? ORDER BY id"
+        );
+        self.sql
+            .ask(&read, &[Among(&ids)])
+            .await?
+            .into_iter()
+            .map(read_claim)
+            .collect()
     }
 
-    /// Says whether the claim was still there to end.
-    pub async fn release(&self, claim: &Claim, how: Release<'_>) -> Result<bool, Error> {
-        // A dead relay's prepared branch can hold its row for long.
-        let locked = match how {
-            Release::Lost { .. } => Locked::Skip,
-            _ => Locked::Wait,
-        };
-        let state_with = |losses| if losses >= 2 { SUSPECT } else { BACKING_OFF };
-        let (state, losses, pause, error) = match how {
-            Release::Unused => (state_with(claim.losses), claim.losses, None, None),
-            Release::Yielded => (NEW, claim.losses, None, None),
-            Release::Failed(error, None) => (PARKED, 0, None, Some(error)),
-            Release::Failed(error, pause) => (BACKING_OFF, 0, pause, Some(error)),
-            Release::Lost { parks } => {
-                let losses = claim.losses + 1;
-                let state = if parks { PARKED } else { state_with(losses) };
-                let error = "its relay died, or lost the database, during the attempt";
-                (state, losses, None, Some(error))
-            }
-        };
-        let rest = match error {
-            None => "attempts = attempts - 1".to_owned(),
-            Some(error) => {
-                let error = error[..error.floor_char_boundary(ERROR_LIMIT)].replace('\0', " ");
-                format!("error = {}", self.database.literal(&error))
-            }
-        };
-        let (Words { now, by_id, .. }, id) = (self.words, claim.id);
-        let due = match state {
-            NEW => "0, held = NULL".to_owned(),
-            _ => format!("{now} + {}", pause.unwrap_or_default().as_millis()),
-        };
+    async fn mark(&self, relay: i64, ids: &[i64]) -> Result<(), Error> {
         let update = format!(
-            "UPDATE {by_id} SET state = {state}, losses = {losses}, relay = 0, due = {due}, {rest} \
-             WHERE id = {id}"
+            "UPDATE txn_outbox {} SET state = {CLAIMED}, relay = ?, attempts = attempts + 1, \
+             held = CASE WHEN SUBSTR(lane, 1, {}) = '{KEYED}' THEN lane END WHERE id ?",
+            self.words.by_id,
+            KEYED.len()
         );
-        let is_same = format!("relay = {} AND attempts = {}", claim.relay, claim.attempt);
-        let released = self.writing(async {
-            let is_there = !self.lock(&[id], &is_same, locked).await?.is_empty();
-            if is_there {
-                self.run_indexed(vec![update]).await?;
+        self.sql
+            .ask(&update, &[Number(relay), Among(ids)])
+            .await
+            .map(drop)
+    }
+
+    /// Sends a relay's writes for no rows, so that a setting or a missing grant shows at its start.
+    pub async fn try_out(&self) -> Result<(), Error> {
+        let Words {
+            by_id,
+            delete_by_id,
+            lock_or_skip,
+            ..
+        } = self.words;
+        let lock = format!("SELECT id FROM txn_outbox {by_id} WHERE id ? {lock_or_skip}");
+        let work = async {
+            for template in [lock, format!("{delete_by_id} WHERE id ?")] {
+                self.sql.ask(&template, &[Among(&[i64::MIN])]).await?;
             }
-            Ok(is_there)
+            self.mark(0, &[i64::MIN]).await
+        };
+        // SQLite has no such settings, and would wait for its write lock.
+        match self.sql.database.dialect() {
+            Dialect::Sqlite => Ok(()),
+            _ => self.sql.writing(work).await,
+        }
+    }
+
+    /// Deletes the messages in the caller's transaction, or fails if a claim is gone. This runs at the
+    /// handler's isolation level, so it must read no row and no index range but its own: otherwise
+    /// handlers would conflict through the outbox. On PostgreSQL even the primary key locks a page.
+    pub async fn remove(&self, relay: i64, claims: &[Arc<Claim>]) -> Result<(), Error> {
+        let ids = Vec::from_iter(claims.iter().map(|it| it.row()));
+        let count = if self.sql.database.dialect() == Dialect::Postgres {
+            let places = Vec::from_iter(claims.iter().map(|it| &*it.place)).join("\",\"");
+            let (places, (sign, signed)) = (format!("{{\"{places}\"}}"), self.sign(None));
+            let template = format!(
+                "DELETE FROM txn_outbox WHERE ctid = ANY(?::tid[]) AND (id ? AND relay = ? + {sign}) IS TRUE \
+                 RETURNING {}",
+                Tables::BACK_AS_BODY
+            );
+            let arguments = Vec::from_iter(
+                [Text(&places), Among(&ids), Number(relay)]
+                    .into_iter()
+                    .chain(signed),
+            );
+            self.sql
+                .ask_as_owner(vec![self.sql.query(&template, &arguments)])
+                .await?
+                .len()
+        } else {
+            let template = format!("{} WHERE id ? AND relay = ?", self.words.delete_by_id);
+            field(
+                &self
+                    .sql
+                    .ask(&template, &[Among(&ids), Number(relay)])
+                    .await?
+                    .concat(),
+                0,
+            )?
+        };
+        let lost = "the relay lost its claim while the handler ran, or the table was rebuilt; if that \
+                    repeats, lengthen `lease`";
+        (count == ids.len())
+            .then_some(())
+            .ok_or_else(|| Error::new(ErrorKind::Aborted, lost))
+    }
+
+    /// Ends the claims that `relay` still has on `ids`, and gives those.
+    pub async fn release(
+        &self,
+        relay: i64,
+        ids: &[i64],
+        how: Release<'_>,
+    ) -> Result<Vec<i64>, Error> {
+        if ids.is_empty() {
+            return Ok(Vec::new());
+        }
+        let Words {
+            by_id,
+            mut lock,
+            lock_or_skip,
+            ..
+        } = *self.words;
+        let (change, pause, reason) = match how {
+            Release::Unused => (unused(), None, None),
+            Release::Failed(reason, pause) => {
+                let state = pause.map_or(PARKED, |_| BACKING_OFF);
+                (
+                    format!("state = {state}, losses = 0, due = txn_now + ?, error = ?"),
+                    Some(pause.unwrap_or_default()),
+                    Some(reason),
+                )
+            }
+            Release::Lost { parks } => {
+                // A dead relay's prepared branch can hold its row for long.
+                lock = lock_or_skip;
+                let change = if parks {
+                    format!("state = {PARKED}, due = txn_now")
+                } else {
+                    BACK_IN_LINE.into()
+                };
+                let reason = "its relay died, or lost the database, during the attempt";
+                (
+                    format!("{change}, losses = losses + 1, error = ?"),
+                    None,
+                    Some(reason),
+                )
+            }
+        };
+        let reason = reason.map(|it| {
+            let text = self.sql.storable(it.replace('\0', " "));
+            text[..text.floor_char_boundary(ERROR_LIMIT)].to_owned()
         });
-        released.await
+        let lock = format!(
+            "SELECT id FROM txn_outbox {by_id} WHERE id ? AND (state = {CLAIMED} AND relay = ?) IS TRUE {lock}"
+        );
+        let work = async {
+            let rows = self.sql.ask(&lock, &[Among(ids), Number(relay)]).await?;
+            let ids: Vec<_> = rows
+                .iter()
+                .map(|it| field(it, 0))
+                .collect::<Result<_, _>>()?;
+            let arguments = [
+                pause.map(|it| Number(milliseconds(it))),
+                reason.as_deref().map(Text),
+                Some(Among(&ids)),
+            ];
+            if !ids.is_empty() {
+                let update =
+                    format!("UPDATE txn_outbox {by_id} SET relay = 0, {change} WHERE id ?");
+                self.sql
+                    .ask(&update, &Vec::from_iter(arguments.into_iter().flatten()))
+                    .await?;
+            }
+            Ok(ids)
+        };
+        self.sql.writing(work).await
     }
 
     /// The claims of relays whose time is up, and all claims of `own`. They have no bodies.
     pub async fn doubtful_claims(&self, own: i64) -> Result<Vec<Claim>, Error> {
-        let (Words { now, by_state, .. }, outbox) = (self.words, &self.outbox);
-        let sql = format!(
-            "SELECT id, relay, name, attempts, losses, lane, 0, 0 FROM {by_state} \
-             WHERE state = {CLAIMED} AND outbox = {outbox} AND version = {VERSION} \
-             AND (relay = {own} OR relay NOT IN (SELECT id FROM txn_outbox_relay WHERE expires > {now}))"
+        let template = format!(
+            "{CLAIM_COLUMNS}, 0, {} FROM txn_outbox {} WHERE state = {CLAIMED} AND outbox = ? \
+             AND version <= {VERSION} AND (relay = ? OR NOT EXISTS \
+             (SELECT 1 FROM txn_outbox_relay r WHERE r.id = relay AND r.expires > txn_now))",
+            envelope::START,
+            self.words.by_state
         );
-        (self.reading(self.run(sql)).await?.iter().map(read_claim)).collect()
+        self.read(&template, &[self.outbox(), Number(own)])
+            .await?
+            .into_iter()
+            .map(read_claim)
+            .collect()
     }
 
-    /// Has the claims of `relay` last for `lease` from now. `aside` avoids the pool.
-    pub async fn renew(&self, relay: i64, lease: Duration, aside: bool) -> Result<(), Error> {
-        let Words { now, or_update, .. } = self.words;
-        let expires = format!("{now} + {}", lease.as_millis());
-        let sql = format!(
-            "INSERT INTO txn_outbox_relay (id, expires) VALUES ({relay}, {expires}) \
-             {or_update} expires = {expires}"
+    // The rest are scripts. Each is one exchange, so a blocked runtime cannot leave it holding locks.
+
+    /// Has the claims of `relay` last for `lease` from now.
+    pub fn renewal(&self, relay: i64, lease: Duration) -> String {
+        let (expires, or_update) = (
+            format!("txn_now + {}", lease.as_millis()),
+            self.words.or_update,
         );
-        match aside {
-            true => self.database.run_aside(sql).await.map(drop),
-            false => self.writing(self.run(sql)).await.map(drop),
-        }
+        self.sql.script(&format!(
+            "INSERT INTO txn_outbox_relay (id, expires) VALUES ({relay}, {expires}) {or_update} expires = {expires}"
+        ))
+    }
+
+    /// [`release`](Self::release) for claims that are unused.
+    pub fn giving_back(&self, relay: i64, ids: &[i64]) -> String {
+        self.sql.script(&format!(
+            "UPDATE txn_outbox {} SET relay = 0, {} WHERE id IN ({}) AND (state = {CLAIMED} AND relay = {relay}) IS TRUE",
+            self.words.by_id,
+            unused(),
+            Vec::from_iter(ids.iter().map(i64::to_string)).join(", ")
+        ))
     }
 
     /// Deletes the row of `relay`, and those that dead relays have left.
-    pub async fn forget_relays(&self, relay: i64) -> Result<(), Error> {
-        let now = self.words.now;
-        let sql = format!("DELETE FROM txn_outbox_relay WHERE id = {relay} OR expires < {now}");
-        self.writing(self.run(sql)).await.map(drop)
+    pub fn forgetting(&self, relay: i64) -> String {
+        self.sql.script(&format!(
+            "DELETE FROM txn_outbox_relay WHERE id = {relay} OR expires < txn_now"
+        ))
     }
 }
 
-fn read_claim(row: &txn_sql::Row) -> Result<Claim, Error> {
+fn unused() -> String {
+    format!("{BACK_IN_LINE}, attempts = attempts - 1")
+}
+
+fn read_claim(mut row: Row) -> Result<Claim, Error> {
+    let (stored, version) = (row.pop().unwrap_or_default(), field(&row, 1)?);
+    let id = envelope::id(field(&row, 0)?, version, &stored);
+    let (headers, body) = envelope::open(version, stored);
     Ok(Claim {
-        id: field(row, 0)?,
-        relay: field(row, 1)?,
-        name: field(row, 2)?,
-        attempt: field(row, 3)?,
-        losses: field(row, 4)?,
-        lane: field(row, 5)?,
-        place: field(row, 6)?,
-        body: field(row, 7)?,
+        delivery: Delivery {
+            id,
+            attempt: field(&row, 5).unwrap_or(1),
+            headers: Arc::new(headers),
+        },
+        relay: field(&row, 2)?,
+        name: field(&row, 3)?,
+        key: Some(field::<String>(&row, 4)?).filter(|it| it.starts_with(KEYED)),
+        is_suspect: field::<i64>(&row, 6)? >= 2,
+        place: field(&row, 7)?,
+        body,
     })
 }

@@ -1,175 +1,101 @@
 //! The tables, which are a stored format, and all SQL on them. `docs/outbox.md` explains the columns.
 //!
-//! Conditions beside a list of ids say `state + 0` and `due + 0`, so that no planner prefers the other index.
+//! A condition that only filters ends in `IS TRUE`, so that no planner picks another index for it.
 
 mod claims;
 mod dialect;
+mod envelope;
+mod insert;
+mod prepared;
 mod search;
 mod upkeep;
 
-use std::fmt::Display;
-use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use txn_core::{Error, ErrorKind, Isolation, Mode, Scope};
-use txn_sql::{AnyDatabase, Row};
+use txn_core::{Error, Isolation};
+use txn_sql::Row;
+use txn_sql::library::{Argument, Format, Tables, check_name};
 
-pub(crate) use self::claims::{Claim, Haul, Release};
+pub(crate) use self::claims::{Claim, Release};
 use self::dialect::Words;
-pub(crate) use self::search::{Lap, Search};
+pub(crate) use self::insert::Draft;
+pub(crate) use self::search::{Front, Page, Position, SKIPPED_LANES, Waiting};
 pub(crate) use self::upkeep::Remedy;
 pub use self::upkeep::{Backlog, Entry, State};
+use crate::message::NAME_LIMIT;
 
-const VERSION: u32 = 1;
+pub(crate) static FORMAT: Format = Format {
+    owner: "Outbox",
+    tables: &["txn_outbox", "txn_outbox_relay"],
+    ddl: [
+        include_str!("postgres.sql"),
+        include_str!("mysql.sql"),
+        include_str!("sqlite.sql"),
+    ],
+};
+
+/// That of new rows. Those of version 1 differ only in their bodies.
+const VERSION: i64 = 2;
 
 // The values of `state`.
 const NEW: u8 = 0;
 const CLAIMED: u8 = 1;
 const BACKING_OFF: u8 = 2;
-/// Two claims on it in a row were lost, so it may be what kills its process.
+/// What a relay of version 1 writes in place of that, after two lost claims.
 const SUSPECT: u8 = 3;
 const PARKED: u8 = 4;
+
+/// The rows that stand in their lanes, to be claimed as soon as their keys are free.
+const IN_LINE: &str = "state = 0 AND due = 0";
+const BACK_IN_LINE: &str = "state = 0, due = 0, held = NULL";
 
 /// The start of the lane of a message that has a key. The others' lanes are their names.
 const KEYED: &str = "key:";
 
-/// How long the outbox's own statements may take, so that a silent network cannot stop a relay.
-const TIME_LIMIT: Duration = Duration::from_secs(30);
-
 /// The rows of one outbox.
 pub(crate) struct Table {
-    pub name: String,
-    pub database: AnyDatabase,
-    /// The name, as SQL.
-    outbox: String,
+    pub name: Arc<str>,
+    pub sql: Tables,
     words: &'static Words,
 }
 
 impl Table {
-    pub fn new(name: String, database: AnyDatabase) -> Table {
-        Table {
-            outbox: dialect::indexed(&database, &name),
-            words: dialect::words(database.dialect()),
-            name,
-            database,
-        }
+    pub async fn of(
+        name: &Arc<str>,
+        found: impl Future<Output = Result<Tables, Error>>,
+    ) -> Result<Table, Error> {
+        check_name("the name of an outbox", name, NAME_LIMIT)?;
+        let sql = found.await?;
+        Ok(Table {
+            name: Arc::clone(name),
+            words: dialect::words(sql.database.dialect()),
+            sql,
+        })
     }
 
-    pub fn ddl(&self) -> &'static str {
-        self.words.ddl
+    /// Whether its transactions may come to be prepared.
+    pub fn is_coordinated(&self) -> bool {
+        self.sql.database.resource().is_coordinated()
     }
 
-    /// Looks first, so that tables made by a migration need no right to create any.
-    pub async fn create(&self) -> Result<(), Error> {
-        let look = || {
-            let sql = "SELECT m.version FROM txn_outbox m, txn_outbox_relay r WHERE 1 = 0";
-            self.reading(self.database.run(sql.to_owned()))
-        };
-        if look().await.is_ok() {
-            return Ok(());
-        }
-        let created = self.database.run_aside(self.ddl().to_owned()).await;
-        // Instances that start together may collide, and then one of them has made the tables.
-        match (created, look().await) {
-            (_, Ok(_)) => Ok(()),
-            (Err(cause), _) | (_, Err(cause)) => Err(Error::with_cause(
-                ErrorKind::Resource,
-                "the outbox's tables could be neither read nor made; if they are missing, run the \
-                 statements of `Outbox::ddl` as a login that may create tables",
-                cause,
-            )),
-        }
+    fn outbox(&self) -> Argument<'_> {
+        Argument::Text(&self.name)
     }
 
-    pub fn insert(&self, name: &str, key: Option<&str>, body: &str) -> String {
-        let lane = key.map_or_else(|| format!("name:{name}"), |key| format!("{KEYED}{key}"));
-        let [name, lane, body] = [name, &lane, body].map(|it| self.database.literal(it));
-        let (outbox, now) = (&self.outbox, self.words.now);
-        format!(
-            "INSERT INTO txn_outbox (version, outbox, name, lane, body, sent) \
-             VALUES ({VERSION}, {outbox}, {name}, {lane}, {body}, {now})"
-        )
-    }
-
-    /// Adds the remedy to an error that is about the table itself.
-    pub fn advise(error: Error) -> Error {
-        if error.kind() != ErrorKind::Resource || !error.to_string().contains("txn_outbox") {
-            return error;
-        }
-        let advice = "the outbox's table cannot be used; start a relay or call \
-                      `Outbox::create_tables` first, and check the grants in docs/outbox.md";
-        Error::with_cause(ErrorKind::Resource, advice, error)
-    }
-
-    /// Runs `work` at a level where it cannot conflict with a handler.
-    #[track_caller]
-    fn writing<T>(
-        &self,
-        work: impl Future<Output = Result<T, Error>>,
-    ) -> impl Future<Output = Result<T, Error>> {
-        own_scope(Mode::Required).run_async(work)
-    }
-
-    /// The same, and it takes no lock, even if its caller's transaction would.
-    #[track_caller]
-    fn reading<T>(
-        &self,
-        work: impl Future<Output = Result<T, Error>>,
-    ) -> impl Future<Output = Result<T, Error>> {
-        own_scope(Mode::RequiresNew).read_only().run_async(work)
-    }
-
-    async fn run(&self, sql: String) -> Result<Vec<Row>, Error> {
-        self.database.run(sql).await.map_err(Table::advise)
-    }
-
-    /// For statements that must not scan the table, whatever its statistics say.
-    async fn run_indexed(&self, mut statements: Vec<String>) -> Result<Vec<Row>, Error> {
-        if let Some([before, after]) = self.words.without_scans {
-            statements.insert(0, before.to_owned());
-            statements.push(after.to_owned());
-        }
-        (self.database.run_all(statements).await).map_err(Table::advise)
-    }
-
-    /// Locks those of `among` that meet `condition`, which may end in an order and a limit.
-    async fn lock(
-        &self,
-        among: &[i64],
-        condition: &str,
-        locked: Locked,
-    ) -> Result<Vec<i64>, Error> {
-        let (by_id, among) = (self.words.by_id, list(among));
-        let lock = self.words.locks[locked as usize];
-        let sql = format!("SELECT id FROM {by_id} WHERE id IN ({among}) AND {condition} {lock}");
-        ids(self.run_indexed(vec![sql]).await?)
+    /// Runs one query in a transaction of its own.
+    async fn read(&self, template: &str, arguments: &[Argument<'_>]) -> Result<Vec<Row>, Error> {
+        self.sql
+            .reading(Isolation::ReadCommitted, self.sql.ask(template, arguments))
+            .await
     }
 }
 
-/// What to do about a row that another transaction has locked.
-#[derive(Clone, Copy)]
-enum Locked {
-    Wait,
-    Skip,
+/// The database's clock may have been set back.
+fn duration(milliseconds: i64) -> Duration {
+    Duration::from_millis(milliseconds.try_into().unwrap_or(0))
 }
 
-fn ids(rows: Vec<Row>) -> Result<Vec<i64>, Error> {
-    rows.iter().map(|row| field(row, 0)).collect()
-}
-
-#[track_caller]
-fn own_scope(mode: Mode) -> Scope {
-    (Scope::new(mode).isolation(Isolation::ReadCommitted)).timeout(TIME_LIMIT)
-}
-
-fn list<T: Display>(items: impl IntoIterator<Item = T>) -> String {
-    Vec::from_iter(items.into_iter().map(|it| it.to_string())).join(", ")
-}
-
-fn field<T: FromStr>(row: &Row, column: usize) -> Result<T, Error> {
-    (row.get(column).and_then(|it| it.parse().ok())).ok_or_else(|| {
-        let message =
-            "a value in `txn_outbox` is out of range; compare the table with `Outbox::ddl`";
-        Error::new(ErrorKind::Resource, message)
-    })
+fn milliseconds(time: Duration) -> i64 {
+    time.as_millis().try_into().unwrap_or(i64::MAX)
 }

@@ -3,15 +3,23 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::TryFutureExt;
+use txn_core::adapter::unobserved;
 use txn_core::participant::{BoxFuture, Resource};
 use txn_core::testing::Sandbox;
-use txn_core::{Error, ErrorKind, Mode, Scope, Transaction};
+use txn_core::{Error, ErrorKind, Isolation, Scope, Transaction};
 
 use super::Database;
-use crate::dialect::{Dialect, Effect, Row};
-use crate::driver::{Driver, Outcome, Sight};
+use crate::dialect::{Dialect, Effect, Query, Row};
+use crate::driver::{Driver, Monitor, Outcome, Sight};
+use crate::pool::{KnownPlace, Spare};
+use crate::slot::Lease;
+use crate::support::{boxed, error};
+
+/// A larger write waits for its answer, so that those in line take little memory.
+const LARGEST_DEFERRED: usize = 64 << 10;
 
 /// An adapter's handle. Libraries that work on every adapter, such as the outbox, take one.
 #[diagnostic::on_unimplemented(
@@ -40,8 +48,8 @@ pub type AnyDatabase = Arc<dyn Untyped>;
 
 type Rows = Result<Vec<Row>, Error>;
 
-/// What a library can do with any database. It sends SQL as text, and gives rows as text, with null
-/// as the empty string. Select only text, and integers of 32 or 64 bits.
+/// What a library can do with any database. It gives rows as text, with null as the empty string.
+/// Select only text, and integers of 32 or 64 bits.
 pub trait Untyped: Debug + Send + Sync {
     /// The kind of database.
     fn dialect(&self) -> Dialect;
@@ -58,10 +66,9 @@ pub trait Untyped: Debug + Send + Sync {
     /// The primary with no hooks and not strict, for work that is not the application's.
     fn plain(&self) -> AnyDatabase;
 
-    /// `text` as an SQL string, whatever the session's settings. It must hold no NUL.
-    fn literal(&self, text: &str) -> String {
-        self.dialect().rules().literal(text)
-    }
+    /// Where a library's tables are on this pool, once they have been found.
+    #[doc(hidden)]
+    fn place_of(&self, library: &'static str, schema: Option<&str>) -> KnownPlace;
 
     /// For a transaction that will use this database last. If it has a coordinator and cannot
     /// prepare, it is enlisted now, so that no other has become the holder by then. This takes no connection.
@@ -70,12 +77,15 @@ pub trait Untyped: Debug + Send + Sync {
     /// Runs one statement as the handle would, in the caller's transaction.
     fn run(&self, sql: String) -> BoxFuture<'_, Rows>;
 
-    /// Runs statements in the caller's transaction, in one round trip where that is cheaper, and
-    /// gives the rows of all.
-    fn run_all(&self, statements: Vec<String>) -> BoxFuture<'_, Rows>;
+    /// Runs statements in the caller's transaction, with nothing between them, and gives the rows of each.
+    /// A caller with none gets one, since a pooler could part an unnamed statement from its values.
+    fn query(&self, queries: Vec<Query>) -> BoxFuture<'_, Result<Vec<Vec<Row>>, Error>>;
 
-    /// Runs a script outside the caller's transaction. On a server it gets a new connection, so it
-    /// does not wait for the pool, and is outside any sandbox.
+    /// [`query`](Self::query) for one write, which does not wait for its answer if the driver can defer it.
+    fn write(&self, query: Query) -> BoxFuture<'_, Result<(), Error>>;
+
+    /// Runs a script on a new connection, so that it does not wait for the pool, and is outside any
+    /// transaction or sandbox. To limit the wait, drop it.
     fn run_aside(&self, sql: String) -> BoxFuture<'_, Rows>;
 }
 
@@ -104,13 +114,25 @@ impl<D: Driver> Untyped for Database<D> {
         plain.any_database()
     }
 
-    fn run_all(&self, statements: Vec<String>) -> BoxFuture<'_, Rows> {
-        // On MySQL a script must be checked for a commit, which costs more than it saves.
-        if D::SCRIPTS_GIVE_ROWS && self.dialect() == Dialect::Postgres {
-            return self.run(statements.join(";"));
-        }
-        let answers = stream::iter(statements).then(|it| self.run(it));
-        Box::pin(answers.try_concat())
+    fn place_of(&self, library: &'static str, schema: Option<&str>) -> KnownPlace {
+        let mut places = self.primary().places.lock();
+        Arc::clone(
+            places
+                .entry((library, schema.map(str::to_owned)))
+                .or_default(),
+        )
+    }
+
+    fn query(&self, queries: Vec<Query>) -> BoxFuture<'_, Result<Vec<Vec<Row>>, Error>> {
+        Box::pin(self.query_in_transaction(queries, false))
+    }
+
+    fn write(&self, query: Query) -> BoxFuture<'_, Result<(), Error>> {
+        let may_defer = query.size() <= LARGEST_DEFERRED;
+        Box::pin(
+            self.query_in_transaction(vec![query], may_defer)
+                .map_ok(drop),
+        )
     }
 
     fn reserve(&self) -> BoxFuture<'_, Result<(), Error>> {
@@ -143,33 +165,80 @@ impl<D: Driver> Untyped for Database<D> {
     }
 
     fn run_aside(&self, sql: String) -> BoxFuture<'_, Rows> {
+        let pool = self.primary();
         Box::pin(async move {
-            if !self.dialect().is_server() {
-                return (Scope::new(Mode::Suppress).run_async(self.plain().run(sql))).await;
-            }
-            let connection = self.driver().connect_aside().await;
-            let mut connection = connection.map_err(|it| self.neutral(it))?;
-            let rows = D::run(&mut connection, &sql).await;
-            D::discard(connection);
-            rows.map_err(|it| self.neutral(it))
+            let spare = Spare::new(&pool.driver, pool.dialect, 1, Duration::ZERO);
+            let what = || format!("a statement failed on {}", pool.resource);
+            (spare.run(None, &sql).await).map_err(|it| error::failed(&what(), it))
         })
     }
 }
 
 impl<D: Driver> Database<D> {
-    /// As the adapter's guard would, so that it works beside one where the driver allows that.
+    async fn query_in_transaction(
+        &self,
+        queries: Vec<Query>,
+        may_defer: bool,
+    ) -> Result<Vec<Vec<Row>>, Error> {
+        let is_lone = Transaction::current().is_none() && !self.0.is_strict;
+        let answers = (self.send_queries(queries, may_defer)).map_err(|it| self.neutral(it));
+        match is_lone {
+            true => {
+                boxed(|| {
+                    unobserved(Scope::default().isolation(Isolation::Unspecified))
+                        .run_async(answers)
+                })
+                .await
+            }
+            false => answers.await,
+        }
+    }
+
+    async fn send_queries(
+        &self,
+        queries: Vec<Query>,
+        may_defer: bool,
+    ) -> Outcome<D, Vec<Vec<Row>>> {
+        let mut answers = Vec::new();
+        if D::BLOCKING {
+            let mut lease = self.lend_blocking()?;
+            for query in &queries {
+                let monitor = admit(&mut lease, &query.sql)?;
+                let rows = self
+                    .driver()
+                    .query(lease.connection_mut(), query, || ())
+                    .await;
+                answers.push(rows.map_err(|it| amend::<D>(monitor, it))?);
+            }
+            return Ok(answers);
+        }
+        // The transaction has to know if any of them writes.
+        let write = queries.iter().find(|it| !it.sql.starts_with("SELECT"));
+        let sql = write.or(queries.first()).map_or("", |it| &it.sql);
+        let statement = match self.statement(None, sql) {
+            statement if may_defer => statement.overlapping(),
+            statement => statement,
+        };
+        let driver = Arc::clone(&self.primary().driver);
+        let started = statement.start(move |connection, mut output| {
+            Box::pin(async move {
+                for query in &queries {
+                    answers.push(
+                        driver
+                            .query(connection, query, || output.defer(Vec::new()))
+                            .await?,
+                    );
+                }
+                Ok(answers)
+            })
+        });
+        started.await?.result().await
+    }
+
     async fn run_on_loan(&self, sql: &str) -> Outcome<D, Vec<Row>> {
         let mut lease = self.lend_blocking()?;
-        let monitor = D::monitor(lease.connection()).cloned();
-        let monitor = monitor.filter(|it| it.sight == Sight::Statements);
-        if monitor.is_some() {
-            lease.admit(sql)?;
-        }
-        let rows = D::run(lease.connection_mut(), sql).await;
-        rows.map_err(|error| match monitor {
-            Some(monitor) => monitor.amend::<D>(error),
-            None => error,
-        })
+        let monitor = admit(&mut lease, sql)?;
+        (D::run(lease.connection_mut(), sql).await).map_err(|it| amend::<D>(monitor, it))
     }
 
     fn neutral(&self, error: D::Error) -> Error {
@@ -182,5 +251,22 @@ impl<D: Driver> Database<D> {
         };
         let what = format!("a statement failed on {}", self.primary().resource);
         Error::with_cause(kind, &what, error)
+    }
+}
+
+/// Announces `sql` as the adapter's guard would, so that it works beside one where the driver allows
+/// that. Gives the monitor that will see it.
+fn admit<D: Driver>(lease: &mut Lease<D>, sql: &str) -> Outcome<D, Option<Arc<Monitor>>> {
+    let monitor = D::monitor(lease.connection()).filter(|it| it.sight == Sight::Statements);
+    monitor
+        .cloned()
+        .map(|it| lease.admit(sql).map(|()| it))
+        .transpose()
+}
+
+fn amend<D: Driver>(monitor: Option<Arc<Monitor>>, error: D::Error) -> D::Error {
+    match monitor {
+        Some(monitor) => monitor.amend::<D>(error),
+        None => error,
     }
 }

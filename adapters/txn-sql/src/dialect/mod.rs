@@ -4,7 +4,11 @@ mod decisions;
 mod kind;
 mod mysql;
 pub mod opaque;
+#[cfg_attr(not(feature = "library"), allow(dead_code))]
+mod place;
 mod postgres;
+#[cfg_attr(not(feature = "library"), allow(dead_code))]
+mod query;
 mod rules;
 mod script;
 mod sqlite;
@@ -18,6 +22,12 @@ use txn_core::two_phase::Resolution;
 pub(crate) use self::decisions::{Layout, marker_id};
 pub use self::kind::{Dialect, Row};
 pub(crate) use self::mysql::{is_primary, read_lone_xid};
+pub use self::place::Place;
+#[cfg(feature = "library")]
+pub(crate) use self::place::{AS_OWNER, BACK, OWN_SETTINGS, Standing};
+#[cfg(feature = "library")]
+pub use self::query::{Argument, padded};
+pub use self::query::{Query, Value};
 pub(crate) use self::rules::{
     Begin, Effect, Extra, Fact, Mark, Role, SandboxRules, ServerRules, Signal,
 };

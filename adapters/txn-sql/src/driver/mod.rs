@@ -10,7 +10,7 @@ use txn_core::{Error, ErrorKind};
 
 pub use self::monitor::{Action, Monitor};
 pub(crate) use self::monitor::{Amendment, Sight, Supervisor};
-use crate::dialect::{Dialect, Row};
+use crate::dialect::{Dialect, Query, Row};
 use crate::support::SqlError;
 
 /// What comes of work on a driver's connection.
@@ -110,6 +110,20 @@ pub trait Driver: Send + Sync + Sized + 'static {
         connection: &mut Self::Connection,
         sql: &str,
     ) -> impl Future<Output = Result<Vec<Row>, Self::Error>> + Send;
+
+    /// Runs one statement with bound values, in a transaction, and keeps it prepared if the application's
+    /// own would be. The outbox and `once` need it.
+    ///
+    /// A driver that pipelines calls `is_in_line` as it would [`Output::defer`](crate::Output::defer).
+    fn query(
+        &self,
+        _connection: &mut Self::Connection,
+        _query: &Query,
+        _is_in_line: impl FnOnce() + Send,
+    ) -> impl Future<Output = Result<Vec<Row>, Self::Error>> + Send {
+        let message = "this adapter cannot bind values; implement `Driver::query` for it";
+        async move { Err(Self::wrap(Error::new(ErrorKind::Unsupported, message))) }
+    }
 
     /// Says what an error is, in terms that do not depend on the driver.
     fn describe(error: &Self::Error) -> SqlError;

@@ -12,5 +12,5 @@ mod spare;
 
 pub(crate) use self::detached::Detached;
 pub(crate) use self::lock_waits::{INTERVAL, Waits};
-pub(crate) use self::shared::Pool;
+pub(crate) use self::shared::{KnownPlace, Pool};
 pub(crate) use self::spare::Spare;

@@ -1,6 +1,6 @@
 //! A driver's pool, with what all sessions on it share.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
@@ -15,7 +15,7 @@ use super::extras::Extras;
 use super::lock_waits::Waits;
 use super::sandboxes::Sandboxes;
 use super::spare::Spare;
-use crate::dialect::{Dialect, Effect, Layout, Mark, Row};
+use crate::dialect::{Dialect, Effect, Layout, Mark, Place, Row};
 use crate::driver::{About, Driver, Outcome};
 use crate::support::{CLEANUP_LIMIT, Runtime, SqlError, error, until, within};
 
@@ -50,7 +50,12 @@ pub(crate) struct Pool<D: Driver> {
     /// It has been seen to lead to a server that can write.
     pub has_led_to_primary: AtomicBool,
     pub sandboxes: Sandboxes,
+    /// By library and by the schema that was asked for.
+    pub places: Mutex<BTreeMap<(&'static str, Option<String>), KnownPlace>>,
 }
+
+/// Where a library's tables are, once they have been found.
+pub(crate) type KnownPlace = Arc<OnceLock<Arc<Place>>>;
 
 impl<D: Driver> Pool<D> {
     pub fn new(driver: D) -> Pool<D> {
@@ -78,6 +83,7 @@ impl<D: Driver> Pool<D> {
             down_at: Mutex::default(),
             has_led_to_primary: AtomicBool::new(false),
             sandboxes: Sandboxes::default(),
+            places: Mutex::default(),
         }
     }
 

@@ -11,7 +11,8 @@ pub use self::carrier::Carrier;
 pub(crate) use self::job::Job;
 pub use self::job::Running;
 pub use self::output::Output;
-pub(crate) use self::runtime::{CLEANUP_LIMIT, Runtime, boxed, unblock, until, within};
+pub use self::runtime::Runtime;
+pub(crate) use self::runtime::{CLEANUP_LIMIT, boxed, unblock, until, within};
 pub use self::sql_error::SqlError;
 pub(crate) use self::sql_error::{Origin, as_cause};
 

@@ -13,14 +13,15 @@ pub(crate) const CLEANUP_LIMIT: Duration = Duration::from_secs(5);
 
 /// The runtime that a connection belongs to. Clean-up may start from a timer or a destructor,
 /// where no runtime is current.
-#[derive(Clone)]
-pub(crate) struct Runtime {
+#[derive(Clone, Debug)]
+pub struct Runtime {
     blocking: bool,
     #[cfg(feature = "tokio")]
     tokio: Option<tokio::runtime::Handle>,
 }
 
 impl Runtime {
+    /// That of the calling code, unless the work is `blocking`.
     pub fn current(blocking: bool) -> Runtime {
         Runtime {
             blocking,
@@ -41,12 +42,14 @@ impl Runtime {
         current
     }
 
+    /// Makes it the current one during `call`.
     pub fn enter<R>(&self, call: impl FnOnce() -> R) -> R {
         #[cfg(feature = "tokio")]
         let _entered = self.tokio.as_ref().map(tokio::runtime::Handle::enter);
         call()
     }
 
+    /// Runs `work` as a task, or on a thread if it blocks or there is no runtime.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         let work: BoxFuture<'static, ()> = Box::pin(work);
         match self.blocking {
@@ -56,7 +59,7 @@ impl Runtime {
     }
 
     /// Runs `work` from a destructor: at once if the driver blocks, otherwise in the background.
-    pub fn finish(&self, work: impl Future<Output = ()> + Send + 'static) {
+    pub(crate) fn finish(&self, work: impl Future<Output = ()> + Send + 'static) {
         match self.blocking {
             true => adapter::block_on(work),
             false => self.spawn(work),

@@ -18,14 +18,43 @@ pub trait Backend: sealed::Particulars {}
 #[diagnostic::do_not_recommend]
 impl<DB: sealed::Particulars> Backend for DB {}
 
+/// The parts of [`sealed::Particulars`] that read the same for every database.
+#[cfg(any(feature = "postgres", feature = "mysql", feature = "sqlite"))]
+macro_rules! common_particulars {
+    () => {
+        fn arguments(
+            values: &[txn_sql::Value],
+        ) -> Result<Self::Arguments, sqlx::error::BoxDynError> {
+            use sqlx::Arguments;
+
+            let mut arguments = Self::Arguments::default();
+            for value in values {
+                match value {
+                    txn_sql::Value::Integer(it) => arguments.add(it),
+                    txn_sql::Value::Text(it) => arguments.add(it),
+                    txn_sql::Value::Bytes(it) => arguments.add(it),
+                }?;
+            }
+            Ok(arguments)
+        }
+
+        fn rows_affected(result: &Self::QueryResult) -> u64 {
+            result.rows_affected()
+        }
+    };
+}
+
+#[cfg(any(feature = "postgres", feature = "mysql", feature = "sqlite"))]
+use common_particulars;
+
 pub(crate) mod sealed {
     use std::path::Path;
     use std::sync::Arc;
 
     use sqlx::database::HasStatementCache;
-    use sqlx::error::DatabaseError;
+    use sqlx::error::{BoxDynError, DatabaseError};
     use sqlx::{Connection, Database, Executor};
-    use txn_sql::{About, Dialect, Monitor, SqlError};
+    use txn_sql::{About, Dialect, Monitor, SqlError, Value};
 
     pub type Options<DB> = <<DB as Database>::Connection as Connection>::Options;
 
@@ -33,9 +62,20 @@ pub(crate) mod sealed {
         const DIALECT: Dialect;
         /// Run once on each connection.
         const SET_UP: Option<&'static str> = None;
+        /// A query that has a row if named statements are safe. With none, they always are.
+        const KEEPS_STATEMENTS: Option<&'static str> = None;
 
         /// Spares every caller the higher-ranked bound that says the same.
         fn executor(connection: &mut Self::Connection) -> impl Executor<'_, Database = Self>;
+
+        fn arguments(values: &[Value]) -> Result<Self::Arguments, BoxDynError>;
+
+        fn rows_affected(result: &Self::QueryResult) -> u64;
+
+        /// A column of a row of a prepared statement, if it is text or an integer.
+        fn bound_text(row: &Self::Row, column: usize) -> sqlx::Result<Option<String>> {
+            Self::text(row, column)
+        }
 
         /// A column of a row of an unprepared statement, whatever its type.
         fn text(row: &Self::Row, column: usize) -> sqlx::Result<Option<String>>;

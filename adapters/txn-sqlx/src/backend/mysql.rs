@@ -1,6 +1,6 @@
 use sqlx::error::DatabaseError;
 use sqlx::mysql::{MySqlConnectOptions, MySqlConnection, MySqlDatabaseError, MySqlRow};
-use sqlx::{Executor, MySql, Row};
+use sqlx::{Column, Executor, MySql, Row, TypeInfo};
 use txn_sql::{About, Dialect, SqlError};
 
 use super::sealed::Particulars;
@@ -10,6 +10,8 @@ impl Particulars for MySql {
     /// It may not be the server's default.
     const SET_UP: Option<&'static str> = Some("SET autocommit = 1");
 
+    super::common_particulars!();
+
     fn executor(connection: &mut MySqlConnection) -> impl Executor<'_, Database = MySql> {
         connection
     }
@@ -18,6 +20,15 @@ impl Particulars for MySql {
     fn text(row: &MySqlRow, column: usize) -> sqlx::Result<Option<String>> {
         let bytes: Option<&[u8]> = row.try_get_unchecked(column)?;
         Ok(bytes.map(|bytes| String::from_utf8_lossy(bytes).into_owned()))
+    }
+
+    fn bound_text(row: &MySqlRow, column: usize) -> sqlx::Result<Option<String>> {
+        match row.try_column(column)?.type_info().name().contains("INT") {
+            true => Ok(row
+                .try_get_unchecked::<Option<i64>, _>(column)?
+                .map(|it| it.to_string())),
+            false => Self::text(row, column),
+        }
     }
 
     fn size(row: &MySqlRow, column: usize) -> usize {

@@ -10,6 +10,8 @@ use super::sealed::Particulars;
 impl Particulars for Sqlite {
     const DIALECT: Dialect = Dialect::Sqlite;
 
+    super::common_particulars!();
+
     fn executor(connection: &mut SqliteConnection) -> impl Executor<'_, Database = Sqlite> {
         connection
     }

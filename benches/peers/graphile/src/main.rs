@@ -56,6 +56,10 @@ impl Queue for Graphile {
         transaction.commit().await.unwrap();
     }
 
+    fn haste(&self) -> i64 {
+        if self.batches { 3 } else { 1 }
+    }
+
     async fn fill(&self, count: i64) {
         let spec = JobSpec::default();
         let jobs = Vec::from_iter((0..count).map(|order| (Job(Placed { order }), &spec)));

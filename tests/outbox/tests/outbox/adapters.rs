@@ -8,7 +8,9 @@ use txn_outbox_tests::{Driver, Store};
 use txn_sql::Dialect;
 
 use crate::support::{Job, Log, NEVER, World, job};
-use crate::{claims, failures, order, relays, sandbox, sending, two_databases};
+use crate::{
+    batches, claims, failures, headers, order, relays, sandbox, scheduling, sending, two_databases,
+};
 
 /// The cases that between them send each kind of statement. Afterwards the pool serves only sandboxes.
 pub async fn run_sample(world: &World) {
@@ -26,7 +28,11 @@ pub async fn run_sample(world: &World) {
         failures::an_error_a_panic_and_an_abort_each_undo_the_attempt,
         failures::parked_messages_are_listed_retried_and_discarded,
         relays::a_commit_in_this_process_needs_no_poll,
-        sandbox::one_call_runs_the_waiting_handlers
+        batches::only_the_bad_message_of_a_batch_spends_attempts,
+        headers::headers_come_from_the_senders_task,
+        scheduling::a_scheduled_message_can_be_discarded_by_its_id,
+        sandbox::one_call_runs_the_waiting_handlers,
+        sandbox::scheduling_headers_and_batches_work_in_it
     );
 }
 
@@ -40,6 +46,7 @@ async fn through_each_other_adapter(dialect: Dialect) {
             two_databases::a_second_database_commits_with_the_message(&world, Dialect::Postgres)
                 .await;
         }
+        crate::schemas::the_tables_can_be_in_a_schema_of_any_name(&world).await;
         run_sample(&world).await;
         world.store.destroy().await;
     }
@@ -121,4 +128,20 @@ async fn a_sync_send_on_an_async_handle_names_the_remedy() {
         .send(&job(1))
         .unwrap_err();
     assert!(error.to_string().contains("use `send_async`"), "{error}");
+}
+
+#[test]
+fn sync_code_can_schedule_and_take_batches() -> Result<(), BoxError> {
+    let outbox = Outbox::new("shop", &txn_rusqlite::Db::open(":memory:")?).in_schema("infra");
+    outbox.create_tables().wait()?;
+    let late = outbox.schedule(&job(0), NEVER)?;
+    outbox.schedule(&job(1), std::time::Duration::from_millis(50))?;
+    let (done, heard) = mpsc::channel();
+    let relay = outbox
+        .relay()
+        .on_batch(10, move |all: Vec<Job>| done.send(all));
+    let _relay = relay.poll_interval(NEVER).start().wait()?;
+    assert_eq!(heard.recv()?, [job(1)]);
+    assert!(outbox.discard(late).wait()?);
+    Ok(())
 }

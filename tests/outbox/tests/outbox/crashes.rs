@@ -24,6 +24,7 @@ async fn a_message_that_kills_its_process_is_parked_alone(world: &World) {
         target: world.store.url.clone(),
         max_attempts: 1,
         seed: None,
+        manner: Default::default(),
     };
     let worker = std::sync::Mutex::new(job.spawn(Path::new(PROGRAM)));
     until(async || {
@@ -66,7 +67,7 @@ async fn a_relay_outlives_a_restart_of_its_server() {
 #[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
 async fn a_short_soak_finds_no_fault() {
     for layout in [soak::LAYOUTS[2], soak::LAYOUTS[3]] {
-        let counts = soak::run(Path::new(PROGRAM), layout, 15, 1).await;
+        let counts = soak::run(&[Path::new(PROGRAM)], layout, 15, 1).await;
         assert!(
             counts.faults.is_empty() && counts.kills == 15 && counts.messages > 0,
             "{counts:?}"

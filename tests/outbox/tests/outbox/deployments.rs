@@ -6,6 +6,7 @@ use diesel_async::pooled_connection::{
 };
 use diesel_async::{AsyncConnection, AsyncPgConnection, SimpleAsyncConnection};
 use txn_core::{Error, Scope};
+use txn_outbox::Outbox;
 use txn_outbox_tests::{Db, Driver, Store};
 use txn_sql::{Dialect, Handle};
 use txn_test_servers::{Pooler, Proxy, Server, unique_name};
@@ -50,6 +51,22 @@ async fn it_works_behind_pgbouncer() {
         let pooler = Pooler::start_with(&store.url, 5, &[("server_round_robin", "1")]);
         let db = match driver {
             Driver::DieselAsync => diesel_async_for_an_old_pooler(&pooler.url()),
+            #[cfg(feature = "diesel-servers")]
+            Driver::Diesel => {
+                let builder = txn_diesel::Db::<diesel::PgConnection>::builder().on_connect(|it| {
+                    diesel::Connection::set_prepared_statement_cache_size(
+                        it,
+                        diesel::connection::CacheSize::Disabled,
+                    );
+                    Ok(())
+                });
+                Db::new(builder.pool_size(6).open(&pooler.url()).unwrap())
+            }
+            Driver::TokioPostgres => {
+                let db =
+                    txn_tokio_postgres::Db::connect(&pooler.url(), tokio_postgres::NoTls).await;
+                Db::new(db.unwrap().without_prepared_statements())
+            }
             _ => driver.open(&pooler.url(), 6).await,
         };
         let world = World::on(store, driver, db).await;
@@ -111,6 +128,8 @@ async fn a_send_is_one_round_trip_and_a_lost_commit_is_applied_once() {
         let world = World::through(store, Driver::Sqlx, &proxy.url()).await;
         let body = async {
             apply(&world.db, 0).await?;
+            // The first prepares the statement.
+            Outbox::new("other", &world.db).send_async(&job(2)).await?;
             let before = proxy.round_trips();
             world.outbox.send_async(&job(1)).await?;
             Ok::<_, Error>(proxy.round_trips() - before)
@@ -128,7 +147,7 @@ async fn a_send_is_one_round_trip_and_a_lost_commit_is_applied_once() {
             assert_eq!(error.kind(), txn_core::ErrorKind::InDoubt, "{error}");
         }
         assert_eq!(world.plain_relay().run_waiting().await.unwrap(), 0);
-        assert_eq!(world.drained_to(0).await, [0, 1]);
+        assert_eq!(world.drained_to(1).await, [0, 1]);
         world.store.destroy().await;
     }
 }
@@ -159,4 +178,41 @@ async fn it_works_where_the_default_is_not_to_autocommit() {
 async fn it_works_on_mysql_itself() {
     let server = Server::mysql(&[]);
     run_sample(&World::new(Store::on(&server.url()).await).await).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+async fn on_tokio_postgres_a_send_travels_with_the_commit() {
+    let store = Store::create(Dialect::Postgres).await;
+    let proxy = Proxy::start(&store.url);
+    let world = World::through(store, Driver::TokioPostgres, &proxy.url()).await;
+    world.send([job(0)]).await;
+    // The insert is held back, so a `send` that waited for its answer could not return.
+    let body = async {
+        apply(&world.db, 0).await?;
+        proxy.delay("name:job", std::time::Duration::from_secs(1));
+        let mut send = std::pin::pin!(world.outbox.send_async(&job(1)));
+        futures_util::FutureExt::now_or_never(&mut send).expect("it waited")
+    };
+    Scope::default().run_async(body).await.unwrap();
+    assert_eq!(world.store.messages().await, 2);
+
+    world
+        .db
+        .run("ALTER TABLE txn_outbox ADD CHECK (lane <> 'key:no')")
+        .await
+        .unwrap();
+    let refused = async {
+        apply(&world.db, 1).await?;
+        world
+            .outbox
+            .send_async(&crate::support::keyed("no", 2))
+            .await
+    };
+    Scope::default().run_async(refused).await.unwrap_err();
+    assert_eq!(
+        (world.store.messages().await, world.store.applied().await),
+        (2, vec![0])
+    );
+    world.store.destroy().await;
 }

@@ -5,6 +5,7 @@
 mod support;
 
 mod adapters;
+mod batches;
 mod claims;
 #[cfg(unix)]
 mod crashes;
@@ -12,8 +13,16 @@ mod crashes;
 mod deployments;
 mod failures;
 mod format;
+mod headers;
 mod order;
 mod relays;
 mod sandbox;
+mod scheduling;
+mod schemas;
+mod search;
 mod sending;
+#[cfg(unix)]
+mod sessions;
+#[cfg(unix)]
+mod stalls;
 mod two_databases;

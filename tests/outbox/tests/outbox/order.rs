@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use txn_core::{Isolation, Scope};
 use txn_outbox::State;
-use txn_sql::Dialect;
+use txn_outbox_tests::Db;
+use txn_sql::{Dialect, Handle};
 
 use crate::support::{Gate, Job, Log, NEVER, World, job, keyed, relay, sorted, until};
 
@@ -184,8 +185,8 @@ pub async fn a_parked_message_holds_up_only_its_key(world: &World) {
 }
 
 /// Copies the newest message `count` times, with `lane` as the SQL for each copy's lane.
-async fn multiply(world: &World, count: u32, lane: &str) {
-    let numbers = match world.store.dialect {
+pub async fn multiply(db: &Db, count: u32, lane: &str) {
+    let numbers = match db.any_database().dialect() {
         Dialect::Postgres => format!("generate_series(1, {count}) numbers (seq)"),
         Dialect::MySql => format!(
             "(WITH RECURSIVE n (i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i < 999) \
@@ -200,13 +201,13 @@ async fn multiply(world: &World, count: u32, lane: &str) {
          SELECT version, outbox, name, {lane}, body, sent \
          FROM (SELECT * FROM txn_outbox ORDER BY id DESC LIMIT 1) m, {numbers}"
     );
-    world.store.outsider.run(sql).await.unwrap();
+    db.run(sql).await.unwrap();
 }
 
 /// The others need a search each. If each search read the million, the wait would run out.
 async fn a_million_messages_behind_one_key_do_not_stop_the_others(world: &World) {
     world.send([keyed("m", -1)]).await;
-    multiply(world, 1_000_000, "lane").await;
+    multiply(&world.store.outsider, 1_000_000, "lane").await;
     world
         .send((0..400).map(|n| keyed(["a", "z"][n as usize % 2], n)))
         .await;
@@ -227,7 +228,7 @@ async fn more_blocked_keys_than_one_search_reads_do_not_stop_the_others(world: &
         Dialect::MySql => "CONCAT(lane, seq)",
         _ => "lane || seq",
     };
-    multiply(world, 3000, lane).await;
+    multiply(&world.store.outsider, 3000, lane).await;
     world
         .store
         .outsider

@@ -3,13 +3,16 @@
 use txn_core::testing::sandbox_async;
 use txn_core::{ErrorKind, Scope};
 
-use crate::support::{Job, Log, World, job, keyed, until};
+use txn_outbox::Delivery;
+
+use crate::support::{Job, Log, NEVER, SOON, World, job, keyed, until};
 
 on_each_database![
     one_call_runs_the_waiting_handlers,
     a_relay_that_a_test_starts_is_in_its_sandbox,
     the_tables_are_made_for_a_test_that_lacks_them,
     two_tests_can_use_it_at_once,
+    scheduling_headers_and_batches_work_in_it,
 ];
 
 const APPLIED: &str = "SELECT n FROM applied ORDER BY place";
@@ -106,5 +109,29 @@ async fn two_tests_can_use_it_at_once(world: &World) {
         })
     };
     tokio::join!(test(1), test(2));
+    assert_nothing_is_left(world).await;
+}
+
+pub async fn scheduling_headers_and_batches_work_in_it(world: &World) {
+    let (log, batches) = Log::pair();
+    let outbox = world
+        .outbox
+        .clone()
+        .with_headers(|it| it.insert("by", "test"));
+    sandbox_async(async {
+        let late = outbox.schedule_async(&job(0), NEVER).await.unwrap();
+        outbox.schedule_async(&keyed("a", 1), SOON).await.unwrap();
+        outbox.send_async(&keyed("a", 2)).await.unwrap();
+        tokio::time::sleep(SOON * 2).await;
+        let handlers = outbox.relay().on_batch_async(10, move |all: Vec<Job>| {
+            let by = Delivery::batch()[0].header("by").map(str::to_owned);
+            log.note((Vec::from_iter(all.iter().map(|it| it.n)), by));
+            async { Ok::<_, String>(()) }
+        });
+        assert_eq!(handlers.run_waiting().await.unwrap(), 2);
+        assert!(outbox.discard(late).await.unwrap());
+    })
+    .await;
+    assert_eq!(batches.all(), [(vec![1, 2], Some("test".to_owned()))]);
     assert_nothing_is_left(world).await;
 }

@@ -15,6 +15,7 @@ on_each_database![
     keys_and_names_are_compared_exactly,
     bad_input_is_refused_and_harms_nothing,
     a_missing_table_is_explained,
+    what_would_not_come_back_unchanged_is_refused,
 ];
 
 async fn a_message_lasts_only_if_its_scope_commits(world: &World) {
@@ -185,4 +186,79 @@ async fn a_missing_table_is_explained(world: &World) {
     world.db.run("DROP TABLE txn_outbox").await.unwrap();
     let error = world.outbox.send_async(&job(1)).await.unwrap_err();
     assert!(error.to_string().contains("create_tables"), "{error}");
+}
+
+async fn what_would_not_come_back_unchanged_is_refused(world: &World) {
+    #[derive(Serialize, Deserialize)]
+    struct Any<T>(T);
+
+    impl<T: Serialize + serde::de::DeserializeOwned + 'static> Message for Any<T> {
+        const NAME: &'static str = "any";
+    }
+
+    #[derive(Serialize, Deserialize)]
+    struct Lopsided {
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        items: Vec<u8>,
+    }
+
+    #[derive(Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Ambiguous {
+        Cents(u8),
+        Euros(u16),
+    }
+
+    #[derive(Serialize, Deserialize)]
+    struct Deep(Vec<Deep>);
+
+    let outbox = &world.outbox;
+    let deep = (0..200).fold(Deep(vec![]), |inner, _| Deep(vec![inner]));
+    for result in [
+        outbox.send_async(&Any(f64::NAN)).await,
+        outbox.send_async(&Any(Some(f64::INFINITY))).await,
+        outbox.send_async(&Any(vec![Some(f32::NEG_INFINITY)])).await,
+        outbox.send_async(&Any(Some(None::<u8>))).await,
+        outbox.send_async(&Any(Some(()))).await,
+        outbox.send_async(&Any(Lopsided { items: vec![] })).await,
+        outbox.send_async(&Any(Ambiguous::Euros(5))).await,
+        outbox.send_async(&Any(deep)).await,
+    ] {
+        let error = result.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Misuse);
+        assert!(error.to_string().contains("unchanged"), "{error}");
+    }
+    assert_eq!(world.store.messages().await, 0);
+
+    let set = std::collections::HashSet::<u32>::from_iter(0..50);
+    let map =
+        std::collections::HashMap::<u32, f32>::from_iter((0..50).map(|it| (it, 0.1 * it as f32)));
+    let sound = Any((
+        set,
+        map,
+        u128::MAX,
+        -0.0,
+        Some(Some('é')),
+        Ambiguous::Euros(500),
+    ));
+    outbox.send_async(&sound).await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn two_databases_give_out_different_ids() {
+    let (log, ids) = Log::pair();
+    for _ in 0..2 {
+        let store = txn_outbox_tests::Store::create(txn_sql::Dialect::Sqlite).await;
+        let (world, log) = (World::new(store).await, log.clone());
+        world.send((0..20).map(job)).await;
+        let handlers = world.relay(move |_| {
+            log.note(txn_outbox::Delivery::current().unwrap().id().to_string());
+            async { Ok(()) }
+        });
+        handlers.run_waiting().await.unwrap();
+    }
+    let ids = std::collections::HashSet::<String>::from_iter(ids.all());
+    assert_eq!(ids.len(), 40);
+    let groups = |id: &String| Vec::from_iter(id.split('-').map(str::len));
+    assert!(ids.iter().all(|it| groups(it) == [8, 4, 4, 4, 12]));
 }

@@ -1,9 +1,9 @@
 //! Senders and handlers that also write a second database.
 
 use txn_core::{Coordinator, Error, ErrorKind, Isolation, Scope};
-use txn_outbox::{RelayBuilder, State};
+use txn_outbox::{Outbox, RelayBuilder, State};
 use txn_outbox_tests::{Db, Driver, Store};
-use txn_sql::Dialect;
+use txn_sql::{Dialect, Handle};
 use txn_test_servers::{Proxy, unique_name};
 
 use crate::support::{Job, NEVER, SOON, World, apply, job, keyed, relay, until};
@@ -217,4 +217,70 @@ async fn a_database_that_is_behind_or_silent_holds_up_only_the_handlers_that_use
     })
     .await;
     pair.destroy().await;
+}
+
+/// The relay is in a process with no coordinator, so only the outbox's database can tell it.
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
+async fn a_message_that_has_committed_and_is_still_prepared_keeps_its_place() {
+    for (home, other) in PAIRS {
+        let pair = Pair::new(home, other).await;
+        let sender = Outbox::new("shop", &pair.db);
+        sender.create_tables().await.unwrap();
+        let send = async |n: i64, key: &str| sender.send_async(&keyed(key, n)).await;
+        send(1, "k").await.unwrap();
+        pair.lose_the_next_branch_commit();
+        let both = async {
+            apply(&pair.world.db, 0).await?;
+            send(2, "k").await
+        };
+        Scope::default().run_async(both).await.unwrap();
+        for (n, key) in [(3, "k"), (4, "k"), (10, "other")] {
+            send(n, key).await.unwrap();
+        }
+        assert_eq!(pair.other.messages().await, 4);
+
+        let db = Driver::Sqlx.open(&pair.other.url, 4).await;
+        let handlers = relay(&db, &Outbox::new("shop", &db), async |_| Ok(()));
+        let relay = handlers.concurrency(1).start().await.unwrap();
+        until(async || pair.other.applied().await.contains(&10)).await;
+        tokio::time::sleep(SOON * 10).await;
+        pair.recover().await;
+        until(async || pair.other.applied().await.len() == 5).await;
+        relay.shutdown().await.unwrap();
+        let mut applied = pair.other.applied().await;
+        applied.retain(|it| *it != 10);
+        assert_eq!(applied, [1, 2, 3, 4], "{home} and {other}");
+        pair.destroy().await;
+    }
+}
+
+/// As an earlier release leaves it, whose senders give no sign of their keys.
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and MariaDB; run scripts/test"]
+async fn a_prepared_message_of_version_1_keeps_its_place() {
+    let insert = r#"INSERT INTO txn_outbox (version, outbox, name, lane, body, sent)
+        VALUES (1, 'shop', 'job', 'key:k', '{"n":1,"key":"k","text":""}', 0)"#;
+    for dialect in [Dialect::Postgres, Dialect::MySql] {
+        let world = World::new(Store::create(dialect).await).await;
+        let (admin, id) = (world.store.outsider.any_database(), unique_name("branch"));
+        let (prepare, commit) = match dialect {
+            Dialect::Postgres => (
+                format!("BEGIN;{insert};PREPARE TRANSACTION '{id}'"),
+                format!("COMMIT PREPARED '{id}'"),
+            ),
+            _ => (
+                format!("XA START '{id}';{insert};XA END '{id}';XA PREPARE '{id}'"),
+                format!("XA COMMIT '{id}'"),
+            ),
+        };
+        admin.run_aside(prepare).await.unwrap();
+        world.send([keyed("k", 2), job(3)]).await;
+        let _relay = world.plain_relay().start().await.unwrap();
+        until(async || world.store.applied().await.contains(&3)).await;
+        tokio::time::sleep(SOON * 10).await;
+        admin.run_aside(commit).await.unwrap();
+        assert_eq!(world.drained_to(0).await, [3, 1, 2]);
+        world.store.destroy().await;
+    }
 }
