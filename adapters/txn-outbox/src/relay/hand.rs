@@ -97,7 +97,8 @@ impl Hand {
     pub fn room(&self, workers: usize) -> Room {
         Room {
             work: self.free_work(workers),
-            work_for_a_key: (1 + self.calls_ahead(1)) * CALL,
+            // They run one after another, and the last should not wait for long.
+            work_for_a_key: (1 + self.calls_ahead(workers.min(3))) * CALL,
             bytes: MOST_BYTES.saturating_sub(self.bytes),
             takes_suspect: !self.held.values().any(|it| it.0.is_suspect),
             held_keys: self.keys.keys().cloned().collect(),

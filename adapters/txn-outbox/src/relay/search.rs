@@ -60,7 +60,7 @@ pub(super) struct Choice {
 
 impl Search {
     pub fn start_lap(&mut self) {
-        self.lap = Some((FIRST_LANE.to_owned(), 0));
+        self.lap = (self.cursor > 0).then(|| (FIRST_LANE.to_owned(), 0));
     }
 
     pub fn is_on_a_lap(&self) -> bool {
