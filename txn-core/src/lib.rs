@@ -31,6 +31,7 @@
 //! | Mark a function | [`transactional`], [`auto_complete`], [`db_connection`] |
 //! | Do the same without macros | [`Scope`], [`TransactionScope`] |
 //! | Vote by hand | [`set_complete`], [`set_abort`] |
+//! | Have a call take effect once | [`Scope::once`], and the crate `txn-once` |
 //! | Act around the commit | [`before_commit`], [`after_commit`], [`after_rollback`] |
 //! | Share a transaction with a thread or task | [`Transaction::dependent`] |
 //! | Commit to several databases as one | [`Coordinator`], [`two_phase`] |
@@ -57,6 +58,7 @@ pub mod adapter;
 mod commit;
 mod memory;
 pub mod observer;
+mod once;
 pub mod participant;
 mod retry;
 mod roster;
@@ -71,6 +73,7 @@ pub mod two_phase;
 pub mod __private;
 
 pub use memory::{ChangeSink, TxCell, TxMap};
+pub use once::{Once, OnceScope, RetryingOnceScope};
 pub use retry::RetryingScope;
 pub use scope::Scope;
 pub use scope::connections::{keep_connections, keep_connections_async};

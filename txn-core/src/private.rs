@@ -7,11 +7,19 @@ use derive_where::derive_where;
 use pin_project_lite::pin_project;
 pub use txn_macros::{__from_block, __wrapped};
 
+use crate::once::{Once, OnceScope};
+use crate::scope::Scope;
 use crate::support::Error;
 
+pub use crate::once::OnceAttempts;
 pub use crate::retry::Attempts;
 pub use crate::support::site::FunctionSite;
 pub use crate::testing::sandbox::run_test;
+
+/// Only this asks whether the function's result can be stored, so one that cannot is one error.
+pub fn once<R: IsResult<T, E>, T, E>(scope: Scope, key: impl Once<T>) -> OnceScope<T> {
+    scope.once(key)
+}
 
 pub fn test_body<R, F: Future<Output = R>>(body: F) -> F {
     body

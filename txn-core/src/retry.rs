@@ -10,6 +10,7 @@ use pin_project_lite::pin_project;
 use crate::observer::{self, Event};
 use crate::scope::Scope;
 use crate::scope::future::ScopeFuture;
+use crate::scope::verdict::Attempt;
 use crate::scope::vote::CommitOn;
 use crate::support::{FromError, Site, Sleep, sleep};
 
@@ -72,7 +73,7 @@ impl<C> RetryingScope<C> {
 /// The attempts of one call. Each `run` gives `None` when the caller should make another.
 #[derive(Clone, Debug)]
 pub struct Attempts<C> {
-    scope: Scope<C>,
+    pub(crate) scope: Scope<C>,
     retries: u32,
 }
 
@@ -89,12 +90,19 @@ impl<C> Attempts<C> {
         C: CommitOn<E> + Clone,
     {
         let attempt = self.scope.clone().attempt(body);
+        self.conclude(attempt).map_err(std::thread::sleep).ok()
+    }
+
+    /// Gives the call's result, or else the pause before its next attempt.
+    pub(crate) fn conclude<T, E>(
+        &mut self,
+        attempt: Attempt<T, E>,
+    ) -> Result<Result<T, E>, Duration> {
         let Some(made) = self.count_attempt().filter(|_| attempt.retryable) else {
-            return Some(attempt.result);
+            return Ok(attempt.result);
         };
         drop(attempt);
-        std::thread::sleep(announce_retry(self.scope.options.site, made));
-        None
+        Err(announce_retry(self.scope.options.site, made))
     }
 
     /// [`run`](Self::run) for a future.
@@ -164,7 +172,7 @@ fn announce_retry(root: Site, attempt: u32) -> Duration {
 
 /// A random time below a bound that starts at 4 ms and doubles up to about half a second. The
 /// randomness keeps the losers of one conflict from meeting again.
-fn backoff(attempts_made: u32) -> Duration {
+pub(crate) fn backoff(attempts_made: u32) -> Duration {
     let bound = 2_000_u64 << attempts_made.min(8);
     Duration::from_micros(RandomState::new().hash_one(attempts_made) % bound)
 }

@@ -95,6 +95,10 @@ impl Plan {
         self.scope.is_some() || self.keeps_connections
     }
 
+    pub fn has_key(&self) -> bool {
+        self.scope.as_ref().is_some_and(|it| it.flow.once.is_some())
+    }
+
     pub fn retries(&self) -> Option<&Value<u32>> {
         Some(&self.scope.as_ref()?.flow.retry.as_ref()?.value)
     }
@@ -133,6 +137,7 @@ fn scope(mut own: Options, mut block: Options) -> Result<Option<Scope>> {
     let commit_on = vote
         .and_then(|vote| vote.commit_on)
         .map(|given| given.value);
+    validate::once(&flow, commit_on.is_some())?;
     Ok((flow.mode() != Mode::Disabled).then_some(Scope {
         flow,
         commit_on,

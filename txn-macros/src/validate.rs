@@ -57,8 +57,36 @@ fn names(flow: &Flow) -> impl Iterator<Item = &Ident> {
         flow.timeout_ms.as_ref().map(|given| &given.name),
         flow.retry.as_ref().map(|given| &given.name),
         flow.manual.as_ref().map(|given| &given.name),
+        flow.once.as_ref().map(|given| &given.name),
     ];
     names.into_iter().flatten()
+}
+
+/// `commit_on` may come from the function or from its impl block.
+pub fn once(flow: &Flow, commits_on_errors: bool) -> Result<()> {
+    let Some(once) = &flow.once else {
+        return Ok(());
+    };
+    let text = if flow.mode() == Mode::Supported {
+        "`once` cannot hold when a `supported` function has no transaction; use `required` or `mandatory`"
+    } else if flow.read_only.is_some() {
+        "`once` has to store its key, which `read_only` forbids; remove one"
+    } else if commits_on_errors {
+        "`once` stores no error, so work that `commit_on` commits would repeat; remove `commit_on`, \
+         and return that outcome as `Ok`"
+    } else {
+        return Ok(());
+    };
+    Err(Error::new(once.name.span(), text))
+}
+
+/// Checks the attributes of an impl block.
+pub fn block(options: &Options) -> Result<()> {
+    if let Some(once) = options.flow.as_ref().and_then(|flow| flow.once.as_ref()) {
+        let text = "with `once` here, all methods would share their keys; put it on each method";
+        return Err(Error::new(once.name.span(), text));
+    }
+    self::options(options)
 }
 
 pub fn needs_transaction(mode: Mode, option: Option<&Ident>) -> Result<()> {

@@ -2,6 +2,7 @@
 
 mod by_hand;
 mod measure;
+mod once;
 mod ours;
 mod pipelined;
 
@@ -51,7 +52,7 @@ pub trait Queue: Send + Sync {
 pub type Sides = Vec<(&'static str, Box<dyn Queue>)>;
 
 /// Prints a line for each comparison. The program's arguments may name some of `handling`, `latency`,
-/// `sending`, `backlog`, `snapshot` and `unsynced`.
+/// `sending`, `backlog`, `snapshot`, `once` and `unsynced`.
 pub async fn run(peers: impl AsyncFn(&Server) -> Sides) {
     let chosen = Vec::from_iter(std::env::args().skip(1));
     let wants = |part: &str| chosen.is_empty() || chosen.iter().any(|it| it == part);
@@ -97,6 +98,9 @@ pub async fn run(peers: impl AsyncFn(&Server) -> Sides) {
         if wants("latency") {
             // The loop by hand only polls.
             measure::latency(&sides[1..]).await;
+        }
+        if wants("once") {
+            once::compare(&server).await;
         }
         if wants("sending") {
             sides.retain(|it| !it.0.contains("batch"));

@@ -15,11 +15,11 @@ const ROUNDS: usize = 7;
 type Side = (&'static str, Box<dyn Queue>);
 
 /// `sample` gives a rate. A first round warms up.
-async fn compare(
+pub async fn compare<T: ?Sized>(
     what: &str,
-    sides: &[Side],
+    sides: &[(&str, Box<T>)],
     rounds: usize,
-    sample: impl AsyncFn(&dyn Queue) -> f64,
+    sample: impl AsyncFn(&T) -> f64,
 ) {
     let mut rates = vec![Vec::new(); sides.len()];
     for round in 0..=rounds {
@@ -83,7 +83,7 @@ pub async fn handling(sides: &[Side], handlers: usize) {
 }
 
 pub async fn sending(what: &str, sides: &[Side]) {
-    let sample = async |queue: &dyn Queue| {
+    let sample = async |queue: &(dyn Queue + 'static)| {
         let started = Instant::now();
         for order in 0..40 {
             queue.send(Placed { order }).await;

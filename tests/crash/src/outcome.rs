@@ -12,8 +12,11 @@ impl Outcome {
     /// Reads a worker's `result ID OUTCOME [ERROR]`.
     pub fn read(line: &str) -> Option<(i64, Outcome)> {
         let mut words = line.strip_prefix("result ")?.split(' ');
-        let (id, word) = (words.next()?.parse().ok()?, words.next()?);
+        Some((words.next()?.parse().ok()?, Outcome::named(words.next()?)?))
+    }
+
+    pub(crate) fn named(word: &str) -> Option<Outcome> {
         let all = [Outcome::Acknowledged, Outcome::Refused, Outcome::InDoubt];
-        Some((id, all.into_iter().find(|it| format!("{it:?}") == word)?))
+        all.into_iter().find(|it| format!("{it:?}") == word)
     }
 }

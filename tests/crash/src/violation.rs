@@ -10,6 +10,8 @@ pub enum Violation {
     Split { id: i64, found: Vec<String> },
     #[error("transfer {0} never gave an answer")]
     Unanswered(i64),
+    #[error("transfer {0} has a key, and gave `InDoubt` without waiting for its database")]
+    DoubtedEarly(i64),
     #[error("account {account} on {site} does not match its entries")]
     Unbalanced { site: String, account: i64 },
     #[error("the balances add up to {0}")]
@@ -29,7 +31,11 @@ impl Violation {
     pub fn transfer(&self) -> Option<i64> {
         use Violation::*;
         match *self {
-            Lost(id) | FalselyRefused(id) | Split { id, .. } | Unanswered(id) => Some(id),
+            Lost(id)
+            | FalselyRefused(id)
+            | Split { id, .. }
+            | Unanswered(id)
+            | DoubtedEarly(id) => Some(id),
             _ => None,
         }
     }

@@ -16,6 +16,7 @@ const CRATES: &[(&str, Layers)] = &[
     ("adapters/txn-diesel-async", DIESEL_ASYNC),
     ("adapters/txn-tokio-postgres", TOKIO_POSTGRES),
     ("adapters/txn-outbox", OUTBOX),
+    ("adapters/txn-once", ONCE),
 ];
 
 const CORE: Layers = &[
@@ -27,6 +28,7 @@ const CORE: Layers = &[
     &["commit"],
     &["scope"],
     &["memory", "retry", "testing", "two_phase"],
+    &["once"],
     &["adapter", "private"],
 ];
 
@@ -109,6 +111,8 @@ const OUTBOX: Layers = &[
     &["outbox"],
     &["relay"],
 ];
+
+const ONCE: Layers = &[&["table"], &["sweep"], &["key"], &["keys"]];
 
 #[test]
 fn imports_go_one_way() {

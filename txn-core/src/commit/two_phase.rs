@@ -336,7 +336,8 @@ impl Commit<'_> {
             true => ("committed", "rolled back"),
             false => ("rolled back", "committed"),
         };
-        errors::damaged(&self.plan.transaction, outcome, other, self.name(index))
+        let damage = errors::damaged(&self.plan.transaction, outcome, other, self.name(index));
+        self.shared.state().breach.get_or_insert(damage).clone()
     }
 
     fn emit(&self, step: CommitStep, index: usize) {

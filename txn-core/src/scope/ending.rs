@@ -133,12 +133,17 @@ async fn tell_undone(shared: &Shared, site: Site, undone: Undone, flushes: Picks
 pub(super) async fn end_root(shared: &Arc<Shared>, wants_commit: bool) -> Result<(), Error> {
     let tidy = || ambient::with(Ambient::doom_for_open_guards);
     let mut commit = Commit::new(shared);
-    let decided = match wants_commit {
+    let mut decided = match wants_commit {
         true => Some(commit.decide(tidy).await),
         false => None,
     };
     tidy();
     ambient::with(Ambient::step_out_of_transaction);
+    if let Some(Err(doubt)) = &decided
+        && doubt.kind() == ErrorKind::InDoubt
+    {
+        decided = Some(Box::pin(ask_witness(shared, doubt.clone())).await);
+    }
     let result = commit.announce(decided).await;
     if !commit.after_hooks.is_empty() {
         let hooks = commit.after_hooks.drain(..).flatten();
@@ -149,6 +154,28 @@ pub(super) async fn end_root(shared: &Arc<Shared>, wants_commit: bool) -> Result
         }
     }
     result
+}
+
+/// It comes before anyone hears the outcome, so that hooks and participants get the true one.
+async fn ask_witness(shared: &Shared, doubt: Error) -> Result<(), Error> {
+    // No witness can speak for a transaction that has ended in parts.
+    let witness = shared.update(|state| state.witness.take().filter(|_| state.breach.is_none()));
+    let Some(witness) = witness else {
+        return Err(doubt);
+    };
+    match Context::without(shared.header.root).around(witness).await {
+        Some(true) => Ok(()),
+        Some(false) => {
+            let cause = std::error::Error::source(&doubt)
+                .map_or_else(|| doubt.to_string(), ToString::to_string);
+            Err(Error::with_cause(
+                ErrorKind::Aborted,
+                "the commit did not happen",
+                cause,
+            ))
+        }
+        None => Err(doubt),
+    }
 }
 
 /// An ending that an async caller waits for. Dropping it stops the commit if that is not too late,

@@ -19,7 +19,7 @@ pub(crate) mod locals;
 pub(crate) mod open_transaction;
 mod poll;
 mod quick;
-mod verdict;
+pub(crate) mod verdict;
 pub(crate) mod vote;
 
 use std::time::Duration;

@@ -21,7 +21,7 @@ use super::level::{LevelId, Levels, ROOT};
 use crate::participant::member::Member;
 use crate::participant::{Key, Resource};
 use crate::roster::plan::{DurableMember, Plan};
-use crate::support::{Error, Site, TransactionId, errors, lock};
+use crate::support::{BoxFuture, Error, Site, TransactionId, errors, lock};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
 pub(crate) enum Phase {
@@ -110,6 +110,8 @@ pub(crate) struct State {
     pub halted: Option<Error>,
     /// Set when some of the work was committed behind the protocol's back.
     pub breach: Option<Error>,
+    /// Can find out whether it has committed, if the commit's answer is lost.
+    pub witness: Option<BoxFuture<'static, Option<bool>>>,
     /// A resource that fails to enlist is passed over, and dooms nothing.
     pub is_trying_holders: bool,
     pub saw_conflict: bool,

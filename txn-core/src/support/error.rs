@@ -42,6 +42,8 @@ pub enum ErrorKind {
     CannotPromote,
     /// The API was used in a way that cannot keep the transaction atomic.
     Misuse,
+    /// The key of a `once` call has been used for another request.
+    KeyReused,
     /// A participant lacks a capability, such as savepoints.
     Unsupported,
     /// A database or another resource failed.

@@ -46,6 +46,12 @@ __errors! {
     awaited_outside(): Misuse =
         "this call was made in a transaction and awaited outside it; await it where it is made, or \
          give the task a dependent handle";
+    once_without_transaction(): Misuse =
+        "`once` has no transaction to store its key in; use a mode that always has one, such as `required`";
+    once_without_writes(): Misuse =
+        "`once` cannot store its key in a `read_only` transaction; remove one";
+    once_would_block(): Misuse =
+        "the keys of a sync `once` call are in an async database; make the call async";
     no_transaction(): NoTransaction =
         "this needs a transaction; call it from a `#[transactional]` function";
     nothing_to_abort(caller: &dyn Display): NoTransaction =

@@ -21,7 +21,7 @@ pub fn expand(mut block: Block, called: Written) -> TokenStream {
 fn hand_down(block: &mut Block, written: &[Written]) -> Result<()> {
     // Checked here so that a mistake is reported once, not for each method.
     let options = Options::parse(written)?;
-    validate::options(&options)?;
+    validate::block(&options)?;
     let krate = plan::crate_path(options.krate);
 
     let mut covers_any = false;

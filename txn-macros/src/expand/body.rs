@@ -73,7 +73,7 @@ impl Layers<'_> {
         let options = scope::compute(krate, &scope.flow);
         let returns = quote!(#krate::__private::returns::<#output, _, _>());
         if self.shape.returns() == Returns::Result && scope.map_err.is_none() {
-            let scope = scope::build(plan, scope, &sig.ident, &returns);
+            let scope = scope::build(plan, scope, &sig.ident, &returns, output);
             let result = self.scoped(&scope, &self.body());
             return quote!(#options #result);
         }
@@ -84,7 +84,10 @@ impl Layers<'_> {
         } else {
             quote!(closure)
         };
-        let (built, body) = (scope::build(plan, scope, &sig.ident, &alias), self.body());
+        let (built, body) = (
+            scope::build(plan, scope, &sig.ident, &alias, output),
+            self.body(),
+        );
         let result = self.scoped(&built, &quote!(#alias.#adapt(#body)));
         let Some(map_err) = &scope.map_err else {
             return quote!(#options let #alias = #returns; #alias.restore(#result));
@@ -133,9 +136,13 @@ impl Layers<'_> {
         } = &self.arguments;
         let (attempts, result) = (local("attempts"), local("result"));
         let attempt = self.finish(self.run(&attempts.to_token_stream(), body));
+        let runner = match self.plan.has_key() {
+            true => quote!(OnceAttempts),
+            false => quote!(Attempts),
+        };
         // A loop here, not a closure called many times: an attempt may borrow the arguments.
         quote!({
-            let mut #attempts = #krate::__private::Attempts::new(#scope, #retries);
+            let mut #attempts = #krate::__private::#runner::new(#scope, #retries);
             #before_attempts
             loop {
                 #each_attempt

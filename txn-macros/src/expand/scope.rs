@@ -2,14 +2,20 @@
 
 use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
-use syn::{Expr, Pat, Path};
+use syn::{Expr, Pat, Path, Type};
 
 use super::output::local;
 use crate::parse::{CommitOn, Flow, Given, Value};
 use crate::plan::{Plan, Scope};
 
-/// `returns` is an expression for the function's `__private::Returns`.
-pub fn build(plan: &Plan, scope: &Scope, function: &Ident, returns: &TokenStream) -> TokenStream {
+/// `returns` is an expression for the function's `__private::Returns`, and `output` its return type.
+pub fn build(
+    plan: &Plan,
+    scope: &Scope,
+    function: &Ident,
+    returns: &TokenStream,
+    output: &Option<Type>,
+) -> TokenStream {
     let Plan { krate, name, .. } = plan;
     let Scope {
         flow, commit_on, ..
@@ -54,7 +60,14 @@ pub fn build(plan: &Plan, scope: &Scope, function: &Ident, returns: &TokenStream
             .commit_on(#returns.test(move |#error| ::core::matches!(#error, #pattern #(if #guard)*)))
         });
     }
-    tokens
+    match &flow.once {
+        Some(once) => {
+            let mut key = local("once");
+            key.set_span(key.span().located_at(once.name.span()));
+            quote!(#krate::__private::once::<#output, _, _>(#tokens, #key))
+        }
+        None => tokens,
+    }
 }
 
 pub fn retries(count: &Value<u32>) -> TokenStream {
@@ -85,7 +98,8 @@ pub fn compute(krate: &Path, flow: &Flow) -> TokenStream {
         bind(flow.timeout_ms.as_ref(), quote!(::core::time::Duration)),
         bind(flow.retry.as_ref(), quote!(::core::primitive::u32)),
     ];
-    quote!(#(#statements)*)
+    let (key, keys) = (local("once"), flow.once.iter().map(|given| &given.value));
+    quote!(#(#statements)* #(let #key = #keys;)*)
 }
 
 /// The text of every option that is an expression.
@@ -100,6 +114,7 @@ pub fn expressions(Scope { flow, map_err, .. }: &Scope) -> String {
         of(flow.isolation.as_ref()),
         of(flow.timeout_ms.as_ref()),
         of(flow.retry.as_ref()),
+        flow.once.as_ref().map(|given| &given.value),
         map_err.as_ref(),
     ];
     quote!(#(#all),*).to_string()

@@ -28,6 +28,7 @@ pub struct Flow {
     pub timeout_ms: Option<Given<Value<u64>>>,
     pub retry: Option<Given<Value<u32>>>,
     pub manual: Option<Given<()>>,
+    pub once: Option<Given<Expr>>,
     pub map_err: Option<Given<Expr>>,
 }
 
@@ -126,6 +127,7 @@ impl Options {
                     flow.timeout_ms = Some(value(name, r#""5s""#, input, values::timeout)?)
                 }
                 "retry" => flow.retry = Some(value(name, "3", input, values::retries)?),
+                "once" => flow.once = Some(value(name, "keys.of(request_id)", input, values::key)?),
                 "map_err" => flow.map_err = Some(map_err(name, input)?),
                 "read_only" => flow.read_only = Some(flag(name, input)?),
                 "manual" => flow.manual = Some(flag(name, input)?),

@@ -3,12 +3,13 @@
 use super::words::{LEVELS, Mode};
 use crate::attribute::Kind;
 
-const OPTIONS: [&str; 6] = [
+const OPTIONS: [&str; 7] = [
     "isolation",
     "read_only",
     "timeout",
     "retry",
     "manual",
+    "once",
     "map_err",
 ];
 
@@ -79,6 +80,7 @@ fn advice(name: &str, last: &str) -> Option<Advice> {
             Advice::Other("leave it out, as each database enlists on first use")
         }
         "autocomplete" => Advice::Other("write `#[auto_complete]` as an attribute of its own"),
+        "idempotent" | "idempotencykey" => Advice::Flow("once = keys.of(KEY)"),
         "isolationlevel" => Advice::Flow("isolation = LEVEL"),
         "timeoutstring" => Advice::Flow(r#"timeout = "5s""#),
         "retries" | "maxretries" | "attempts" | "maxattempts" => Advice::Flow("retry = N"),
@@ -103,6 +105,7 @@ fn option(folded: &str) -> Option<&'static str> {
         "isolation" => "isolation = LEVEL",
         "timeout" => r#"timeout = "5s""#,
         "retry" => "retry = N",
+        "once" => "once = keys.of(KEY)",
         "map_err" => "map_err = FUNCTION",
         flag => flag,
     })

@@ -64,6 +64,13 @@ pub fn function(input: ParseStream) -> Result<Expr> {
         .map_err(at(span))
 }
 
+pub fn key(input: ParseStream) -> Result<Expr> {
+    let span = input.span();
+    expression(input, is_literal)?
+        .ok_or("expected a key, as in `once = keys.of(request_id)`, without quotes")
+        .map_err(at(span))
+}
+
 pub fn path(input: ParseStream) -> Result<Path> {
     let span = input.span();
     let path = input.call(Path::parse_mod_style);

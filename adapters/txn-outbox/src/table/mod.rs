@@ -28,6 +28,7 @@ use crate::message::NAME_LIMIT;
 pub(crate) static FORMAT: Format = Format {
     owner: "Outbox",
     tables: &["txn_outbox", "txn_outbox_relay"],
+    functions: &[],
     ddl: [
         include_str!("postgres.sql"),
         include_str!("mysql.sql"),

@@ -1,7 +1,7 @@
 //! Sending statements to a library's tables.
 //!
 //! A statement is a template. Each `?` takes an [`Argument`], `txn_now` is the database's clock in
-//! milliseconds since 1970, and any other word that starts with `txn_` is a table or an index.
+//! milliseconds since 1970, and any other word that starts with `txn_` is a table, a function or an index.
 
 use std::borrow::Cow;
 use std::fmt::Write;
@@ -13,7 +13,9 @@ use txn_core::adapter::unobserved;
 use txn_core::{Error, ErrorKind, Isolation, Mode, Scope};
 
 use crate::database::AnyDatabase;
-use crate::dialect::{AS_OWNER, Argument, BACK, Dialect, OWN_SETTINGS, Place, Query, Row};
+use crate::dialect::{
+    AS_OWNER, Argument, BACK, Dialect, OWN_SETTINGS, Place, Query, Row, Standing,
+};
 
 type Rows = Result<Vec<Row>, Error>;
 
@@ -24,6 +26,8 @@ pub struct Format {
     pub owner: &'static str,
     /// The first is the one that is looked for.
     pub tables: &'static [&'static str],
+    /// Functions that live beside them on PostgreSQL.
+    pub functions: &'static [&'static str],
     /// The statements that make them on PostgreSQL, MySQL and SQLite.
     pub ddl: [&'static str; 3],
 }
@@ -54,10 +58,12 @@ impl Tables {
                 query.sql.push_str(before);
                 query.sql.push_str(&match word {
                     "txn_now" => Cow::from(dialect.now()),
-                    _ => self
-                        .place
-                        .qualify(dialect, word, self.format.tables.contains(&word))
-                        .into(),
+                    _ => {
+                        let is_index = ![self.format.tables, self.format.functions]
+                            .iter()
+                            .any(|it| it.contains(&word));
+                        self.place.qualify(dialect, word, !is_index).into()
+                    }
                 });
                 rest = after;
             }
@@ -96,10 +102,7 @@ impl Tables {
         if is_postgres {
             let goes_back = queries.last().is_some_and(|it| it.sql.ends_with(BACK));
             queries.extend((!goes_back).then(|| self.query(&format!("SELECT {BACK}"), &[])));
-            let (login, role) = (
-                Argument::Text(&self.place.login),
-                Argument::Text(&self.place.role),
-            );
+            let [login, role] = self.owner();
             queries.insert(0, self.query(AS_OWNER, &[login, login, role]));
         }
         let answers = self
@@ -157,6 +160,14 @@ impl Tables {
             .await
     }
 
+    /// The pool's own login and role on PostgreSQL.
+    pub fn owner(&self) -> [Argument<'_>; 2] {
+        [
+            Argument::Text(&self.place.login),
+            Argument::Text(&self.place.role),
+        ]
+    }
+
     /// In a sandbox, a local setting would last until the test ends.
     fn own_role(&self) -> Option<&str> {
         Some(&*self.place.role).filter(|it| !it.is_empty() && self.database.sandbox().is_none())
@@ -180,7 +191,8 @@ impl Tables {
     /// Adds the remedy to an error that is about the tables themselves.
     pub fn advise(&self, error: Error) -> Error {
         let (text, Format { owner, tables, .. }) = (error.to_string(), self.format);
-        let advice = match tables.iter().find(|it| text.contains(**it)) {
+        let is_missing = self.place.standing == Standing::Missing;
+        let advice = match tables.iter().find(|it| is_missing || text.contains(**it)) {
             _ if error.kind() != ErrorKind::Resource => return error,
             _ if text.contains("BINLOG_FORMAT") => {
                 "the server cannot log txn's own statements; set `binlog_format = ROW`, or `MIXED`"

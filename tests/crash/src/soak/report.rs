@@ -7,12 +7,16 @@ use super::Fault;
 use crate::{Bank, Driver, Outcome, Violation};
 
 const VIOLATIONS_SHOWN: usize = 40;
+/// How long `once` asks after a commit.
+const PATIENCE_IN_SECONDS: u64 = 15;
 
 #[derive(Debug, Default)]
 pub struct Report {
     /// Those that were delivered, each with its victim.
     pub faults: Vec<(Fault, &'static str)>,
     pub calls: Vec<Call>,
+    /// What each call with `once` was told, and whether it was a repeat.
+    pub keyed: Vec<(Outcome, bool)>,
     pub violations: Vec<Violation>,
     /// All that the latest round's processes said, one process after another.
     pub transcript: Vec<String>,
@@ -51,6 +55,12 @@ impl Report {
                 is_committed: committed.contains(&id),
             });
         }
+        for (id, repeats, outcome, seconds) in said.iter().filter_map(|it| read_keyed(it)) {
+            self.keyed.push((outcome, repeats > 0));
+            if outcome == Outcome::InDoubt && seconds < PATIENCE_IN_SECONDS {
+                self.violations.push(Violation::DoubtedEarly(id));
+            }
+        }
         let steps = |start| said.iter().filter(|it| it.starts_with(start)).count();
         self.branches_committed += steps("recovery Committed");
         self.branches_rolled_back += steps("recovery RolledBack");
@@ -74,7 +84,7 @@ impl Report {
         for violation in violations.into_iter().take(VIOLATIONS_SHOWN) {
             writeln!(f, "  {violation}")?;
             if let Some(id) = violation.transfer() {
-                let starts = [format!("call {id} "), format!("result {id} ")];
+                let starts = ["call", "once", "result"].map(|it| format!("{it} {id} "));
                 let is_about_it = |line: &&String| starts.iter().any(|it| line.starts_with(it));
                 for line in self.transcript.iter().filter(is_about_it) {
                     writeln!(f, "    {line}")?;
@@ -106,6 +116,12 @@ impl fmt::Display for Report {
             let committed = calls.iter().filter(|it| it.is_committed).count();
             writeln!(f, "  {outcome}: {drivers}; {committed} committed")?;
         }
+        for (is_repeat, outcomes) in
+            group(self.keyed.iter().map(|it| (it.1, format!("{:?}", it.0))))
+        {
+            let which = if is_repeat { "repeats" } else { "first calls" };
+            writeln!(f, "{which} with `once`: {}", tally(outcomes))?;
+        }
         writeln!(
             f,
             "branches finished by recovery: {} committed, {} rolled back",
@@ -120,6 +136,18 @@ fn read_call(line: &str) -> Option<(i64, Driver, Vec<String>)> {
     let mut words = line.strip_prefix("call ")?.split(' ');
     let (id, driver) = (words.next()?.parse().ok()?, Driver::named(words.next()?)?);
     Some((id, driver, words.skip(1).map(str::to_owned).collect()))
+}
+
+/// Reads a worker's `once ID REPEATS OUTCOME SECONDS`.
+fn read_keyed(line: &str) -> Option<(i64, u32, Outcome, u64)> {
+    let mut words = line.strip_prefix("once ")?.split(' ');
+    let (id, repeats) = (words.next()?.parse().ok()?, words.next()?.parse().ok()?);
+    Some((
+        id,
+        repeats,
+        Outcome::named(words.next()?)?,
+        words.next()?.parse().ok()?,
+    ))
 }
 
 fn group<K: Ord, V>(pairs: impl Iterator<Item = (K, V)>) -> BTreeMap<K, Vec<V>> {

@@ -9,6 +9,7 @@ use txn_diesel::diesel::{MysqlConnection, PgConnection, RunQueryDsl, sql_query};
 use txn_diesel_async::diesel;
 use txn_diesel_async::diesel_async::methods::ExecuteDsl;
 use txn_diesel_async::diesel_async::{AsyncMysqlConnection, AsyncPgConnection};
+use txn_once::Keys;
 use txn_sqlx::Db;
 use txn_tokio_postgres::tokio_postgres::NoTls;
 
@@ -26,6 +27,24 @@ pub(super) enum Handle {
     DieselPostgres(txn_diesel::Db<PgConnection>),
     #[cfg(feature = "diesel-servers")]
     DieselMariaDb(txn_diesel::Db<MysqlConnection>),
+}
+
+macro_rules! with_any {
+    ($handle:expr, $db:ident => $work:expr) => {
+        match $handle {
+            Handle::Postgres($db) => $work,
+            Handle::MariaDb($db) => $work,
+            Handle::SqlxSqlite($db) => $work,
+            Handle::Rusqlite($db) => $work,
+            Handle::TokioPostgres($db) => $work,
+            Handle::DieselAsyncPostgres($db) => $work,
+            Handle::DieselAsyncMariaDb($db) => $work,
+            #[cfg(feature = "diesel-servers")]
+            Handle::DieselPostgres($db) => $work,
+            #[cfg(feature = "diesel-servers")]
+            Handle::DieselMariaDb($db) => $work,
+        }
+    };
 }
 
 /// A statement that changes one row.
@@ -85,19 +104,11 @@ impl Handle {
     }
 
     pub fn register(&self, name: &str, builder: CoordinatorBuilder) -> CoordinatorBuilder {
-        match self {
-            Handle::Postgres(db) => builder.resource(name, db),
-            Handle::MariaDb(db) => builder.resource(name, db),
-            Handle::SqlxSqlite(db) => builder.resource(name, db),
-            Handle::Rusqlite(db) => builder.resource(name, db),
-            Handle::TokioPostgres(db) => builder.resource(name, db),
-            Handle::DieselAsyncPostgres(db) => builder.resource(name, db),
-            Handle::DieselAsyncMariaDb(db) => builder.resource(name, db),
-            #[cfg(feature = "diesel-servers")]
-            Handle::DieselPostgres(db) => builder.resource(name, db),
-            #[cfg(feature = "diesel-servers")]
-            Handle::DieselMariaDb(db) => builder.resource(name, db),
-        }
+        with_any!(self, db => builder.resource(name, db))
+    }
+
+    pub fn keys(&self, name: &str) -> Keys {
+        with_any!(self, db => Keys::new(name, db))
     }
 
     /// A deferred write has bound values, so that it is prepared once and the commit rides behind it.

@@ -24,6 +24,7 @@ pub(super) struct Load {
 impl Load {
     pub async fn run(mut self, teller: &Teller) {
         let _running = RUNNING.read().await;
+        teller.make_tables_for_keys(&self.sites).await;
         let mut random = fastrand::Rng::with_seed(self.seed);
         for id in (self.first_id..).take_while(|_| !STOPPING.load(Ordering::SeqCst)) {
             random.shuffle(&mut self.sites);
@@ -32,7 +33,10 @@ impl Load {
             used.sort_by_key(|it| teller.can_prepare(it));
             let account = random.i64(0..self.accounts);
             let is_timed = random.i64(0..100) < self.percent_timed;
-            teller.transfer(id, account, used, is_timed).await;
+            match id % 3 {
+                0 => teller.transfer_once(id, account, used, is_timed).await,
+                _ => teller.transfer(id, account, used, is_timed).await,
+            }
             thread::sleep(self.longest_pause.mul_f32(random.f32()));
         }
     }

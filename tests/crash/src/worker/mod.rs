@@ -6,7 +6,7 @@
 //! | `insist MILLIS` | The same, but tries until it has started |
 //! | `recover` | Runs one pass |
 //! | `transfer ID ACCOUNT SITE...` | Moves money, enlisting the sites in that order |
-//! | `load SEED FIRST_ID ACCOUNTS MILLIS PERCENT SITE...` | Starts a thread that makes random transfers, up to that long apart. That many have a timeout |
+//! | `load SEED FIRST_ID ACCOUNTS MILLIS PERCENT SITE...` | Starts a thread that makes random transfers, up to that long apart. That many have a timeout, and a third use `once` |
 //! | `stop` | Has those threads finish their transfers, and says `stopped` when all have |
 //! | `pause N STEP` | Stops at the Nth `STEP` from now, and says `paused` |
 //! | `resume` | Goes on from there |

@@ -1,9 +1,9 @@
 //! The transfer, written as a user would write it.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use txn_core::two_phase::CoordinatorBuilder;
-use txn_core::{BoxError, Coordinator, Error, ErrorKind, transactional};
+use txn_core::{BoxError, Coordinator, Error, ErrorKind, Isolation, Scope, transactional};
 
 use super::handle::{Handle, Write};
 use super::steps;
@@ -60,14 +60,51 @@ impl Teller {
             (false, true) => book_blocking_in_time(&statements("")),
             (false, false) => book_blocking(&statements("")),
         };
-        let Err(error) = result else {
-            return println!("result {id} {:?}", Outcome::Acknowledged);
+        tell(id, result);
+    }
+
+    /// As a careful client would: once the call may have committed, it is repeated until a repeat
+    /// is acknowledged. The key is in the first site.
+    pub async fn transfer_once(&self, id: i64, account: i64, sites: &[String], is_timed: bool) {
+        let keys = self.find(&sites[0]).1.keys(&self.bank);
+        println!("call {id} {:?} once {}", self.driver, sites.join(" "));
+        let mark = if is_timed && self.driver.is_async() {
+            MAY_BE_GIVEN_UP
+        } else {
+            ""
         };
-        let outcome = match Error::find(&*error).map(Error::kind) {
-            Some(ErrorKind::InDoubt) => Outcome::InDoubt,
-            _ => Outcome::Refused,
+        let statements = self.statements(id, account, sites, mark);
+        let scope = Scope::default().isolation(Isolation::ReadCommitted);
+        let scope = if is_timed {
+            scope.timeout(Duration::from_secs(2))
+        } else {
+            scope
         };
-        println!("result {id} {outcome:?} {error}");
+        for repeats in 0.. {
+            let (started, call) = (Instant::now(), scope.once(keys.of(id)));
+            let result = match self.driver.is_async() {
+                true => call.run_async(book(&statements)).await,
+                false => call.run(|| book_blocking(&statements)),
+            };
+            let outcome = outcome_of(&result);
+            println!(
+                "once {id} {repeats} {outcome:?} {}",
+                started.elapsed().as_secs()
+            );
+            if let (Outcome::Refused, 0) | (Outcome::Acknowledged, 1..) = (outcome, repeats) {
+                return tell(id, result);
+            }
+            std::thread::sleep(Duration::from_millis(10) * repeats.min(20));
+        }
+    }
+
+    pub async fn make_tables_for_keys(&self, sites: &[String]) {
+        for site in sites {
+            while let Err(error) = self.find(site).1.keys(&self.bank).create_tables().await {
+                println!("no keys: {error}");
+                std::thread::sleep(Duration::from_millis(100));
+            }
+        }
     }
 
     /// The first site pays each of the others. Alone it pays nothing, but still changes two rows.
@@ -104,6 +141,25 @@ impl Teller {
             }));
         }
         statements
+    }
+}
+
+fn outcome_of(result: &Result<(), BoxError>) -> Outcome {
+    match result
+        .as_ref()
+        .map_err(|it| Error::find(&**it).map(Error::kind))
+    {
+        Ok(()) => Outcome::Acknowledged,
+        Err(Some(ErrorKind::InDoubt)) => Outcome::InDoubt,
+        Err(_) => Outcome::Refused,
+    }
+}
+
+fn tell(id: i64, result: Result<(), BoxError>) {
+    let outcome = outcome_of(&result);
+    match result {
+        Ok(()) => println!("result {id} {outcome:?}"),
+        Err(error) => println!("result {id} {outcome:?} {error}"),
     }
 }
 

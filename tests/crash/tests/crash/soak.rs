@@ -21,6 +21,10 @@ fn every_answer_matches_the_data_after_faults_of_every_kind() {
     let delivered = BTreeSet::from_iter(report.faults.iter().map(|it| it.0));
     assert!(delivered.iter().eq(Fault::USUAL), "{report}");
     assert_eq!(report.faults.len(), 100);
+    assert!(
+        report.keyed.contains(&(Outcome::Acknowledged, true)),
+        "{report}"
+    );
     for &driver in Driver::ALL {
         let calls = || report.calls.iter().filter(|it| it.driver == driver);
         let ended = |outcome| calls().filter(move |it| it.outcome == Some(outcome));
