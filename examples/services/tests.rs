@@ -1,6 +1,6 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use txn_test_servers::{Kind, Server, with_database};
 
@@ -53,14 +53,17 @@ async fn kill_both(system: System, kills: usize) {
     let customers = [1, 2].map(customer);
     let keep_killing = async |service: &Service, seed| {
         let mut random = fastrand::Rng::with_seed(seed);
-        for _ in 0..kills {
+        let (http, url) = (
+            crate::client::http().unwrap(),
+            format!("http://{}", service.address),
+        );
+        for life in 0..kills {
             let _process = service.start().unwrap();
-            // It takes connections just before it opens its database.
-            for _ in 0..200 {
+            // A quarter may die as they start. The rest are serving first, however slow the machine.
+            let patience = Instant::now() + Duration::from_secs(60);
+            while life % 4 > 0 && http.get(&url).send().await.is_err() {
+                assert!(Instant::now() < patience, "it never started");
                 tokio::time::sleep(Duration::from_millis(5)).await;
-                if std::net::TcpStream::connect(&service.address).is_ok() {
-                    break;
-                }
             }
             tokio::time::sleep(Duration::from_millis(random.u64(..200))).await;
         }

@@ -4,6 +4,8 @@
 
 use std::time::Duration;
 
+use crate::observer::held::open_transactions;
+pub use crate::observer::held::{Hold, list_holds_with};
 use crate::observer::{self, AttemptOutcome, Event};
 pub use crate::scope::connections::{KeptConnection, KeptConnections};
 use crate::scope::context::Role;
@@ -51,6 +53,18 @@ pub fn is_observed() -> bool {
 pub fn unobserved(mut scope: Scope) -> Scope {
     scope.options.is_observed = false;
     scope
+}
+
+/// Tells the observers of an [`Event::HeldLong`], if that is due. They do not hold up the caller.
+pub fn observe_hold(hold: &Hold) {
+    if hold.has_become_long() {
+        let id = hold.transaction.id();
+        if let Some(held) = open_transactions().into_iter().find(|it| it.id == id) {
+            spawn_thread(Box::pin(async move {
+                observer::emit(|| Event::HeldLong(&held))
+            }));
+        }
+    }
 }
 
 /// Tells the observers of an [`Event::OutboxAttempt`].

@@ -37,7 +37,7 @@
 //! | Commit to several databases as one | [`Coordinator`], [`two_phase`] |
 //! | Keep transactional state in memory | [`TxCell`], [`TxMap`], [`ChangeSink`], [`OpenTransaction`] |
 //! | Test your code | [`test`](macro@test), [`testing`], [`ScopeFactory`] |
-//! | Watch every transaction | [`observer`] |
+//! | Watch every transaction | [`observer`], [`open_transactions`] |
 //! | Make your own state take part | [`participant`] |
 //! | Support another database driver | [`adapter`] |
 //!
@@ -73,6 +73,7 @@ pub mod two_phase;
 pub mod __private;
 
 pub use memory::{ChangeSink, TxCell, TxMap};
+pub use observer::held::{open_transactions, set_long_transaction_limit};
 pub use once::{Once, OnceScope, RetryingOnceScope};
 pub use retry::RetryingScope;
 pub use scope::Scope;

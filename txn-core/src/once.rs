@@ -1,6 +1,6 @@
 //! Calls that take effect once for each key.
 
-use std::future::poll_fn;
+use std::future::{poll_fn, ready};
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
@@ -260,8 +260,15 @@ impl Call {
         self.is_root = ambient::with(|it| it.frame.get().role) == Role::Root;
         let claimed = key.claim(self.is_root).await;
         self.has_lost_a_race = claimed.as_ref().is_err_and(Error::is_retryable);
-        // No body will vote.
-        claimed.inspect(|stored| stored.iter().for_each(|_| set_complete()))
+        if let Ok(Some(_)) = claimed {
+            // No body will vote.
+            set_complete();
+            if self.is_root {
+                // The call has taken effect, whatever becomes of this commit.
+                transaction.shared.state().witness = Some(Box::pin(ready(Some(true))));
+            }
+        }
+        claimed
     }
 
     fn pause_before_restart(&mut self, is_retryable: bool, is_unstarted: bool) -> Option<Duration> {

@@ -187,6 +187,11 @@ impl Outbox {
         self.call(|it| async move { it.create().await.map(drop) })
     }
 
+    /// The names of the outboxes that have messages in its tables. It reads all of those.
+    pub fn neighbours(&self) -> Call<Vec<String>> {
+        self.call(|it| async move { it.find().await?.outboxes().await })
+    }
+
     /// Counts the messages that are due or parked. It reads all of those.
     pub fn backlog(&self) -> Call<Backlog> {
         self.call(|it| async move { it.find().await?.backlog().await })

@@ -1,7 +1,7 @@
 //! What every adapter's handle can do, written once.
 
 /// Gives a handle, which is a tuple struct of one [`Database`](crate::Database), the methods and
-/// traits that all handles have: `strict`, `on_begin`, `sandboxed`, `unsandboxed`, `decision_table_ddl`,
+/// traits that all handles have: `strict`, `lenient`, `on_begin`, `sandboxed`, `unsandboxed`, `decision_table_ddl`,
 /// those for a default handle, `Clone`, `Debug`, [`Handle`](crate::Handle) and `Recoverable`.
 ///
 /// It takes `async` or `blocking`, the type, its error type and its dialect, and then those of
@@ -41,6 +41,13 @@ macro_rules! handle {
             #[must_use]
             pub fn strict(&self) -> Self {
                 self.with($crate::Setting::Strict)
+            }
+
+            /// Undoes [`strict`](Self::strict), for a statement that is meant to need no transaction. It
+            /// still joins its caller's, if there is one.
+            #[must_use]
+            pub fn lenient(&self) -> Self {
+                self.with($crate::Setting::Lenient)
             }
 
             /// A handle that is in the calling test's sandbox on every thread and runtime, such as a web

@@ -10,7 +10,7 @@ pub struct Bank {
     /// The coordinator's name, and the start of its tables' names.
     pub name: String,
     /// In the order of registration.
-    pub(crate) sites: Vec<Site>,
+    pub sites: Vec<Site>,
     program: String,
 }
 

@@ -17,6 +17,7 @@ const CRATES: &[(&str, Layers)] = &[
     ("adapters/txn-tokio-postgres", TOKIO_POSTGRES),
     ("adapters/txn-outbox", OUTBOX),
     ("adapters/txn-once", ONCE),
+    ("txn-cli", CLI),
 ];
 
 const CORE: Layers = &[
@@ -110,6 +111,15 @@ const OUTBOX: Layers = &[
     &["table"],
     &["outbox"],
     &["relay"],
+];
+
+const CLI: Layers = &[
+    &["failure", "main"],
+    &["arguments", "config", "screen"],
+    &["database"],
+    &["outboxes", "sessions"],
+    &["transactions"],
+    &["branches", "doctor", "messages", "status"],
 ];
 
 const ONCE: Layers = &[&["table"], &["sweep"], &["key"], &["keys"]];

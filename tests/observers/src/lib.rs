@@ -166,3 +166,31 @@ pub fn park_a_message() {
     );
     observe_backlog("shop", 3, 1, std::time::Duration::from_secs(90));
 }
+
+/// Says, as an adapter's watchdog would at each look, that it has held a connection for a minute.
+#[txn_core::transactional]
+pub fn dawdle() -> Result<(), txn_core::Error> {
+    use txn_core::adapter::{Hold, list_holds_with, observe_hold};
+
+    fn holds() -> Vec<Hold> {
+        Vec::from_iter(txn_core::Transaction::current().map(|transaction| Hold {
+            transaction,
+            database: txn_core::participant::Resource::new("orders"),
+            age: std::time::Duration::from_secs(60),
+            idle: std::time::Duration::from_secs(59),
+            recency: 0,
+        }))
+    }
+    list_holds_with(holds);
+    (0..2).for_each(|_| observe_hold(&holds()[0]));
+    Ok(())
+}
+
+/// Waits for what another thread records.
+pub fn until(is_met: impl Fn() -> bool) {
+    let has_come = |_| {
+        std::thread::sleep(std::time::Duration::from_millis(10));
+        is_met()
+    };
+    assert!((0..6000).any(has_come), "it never happened");
+}

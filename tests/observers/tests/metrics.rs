@@ -8,7 +8,7 @@ use metrics::atomics::AtomicU64;
 use metrics::{
     Counter, Gauge, Histogram, HistogramFn, Key, KeyName, Metadata, Recorder, SharedString, Unit,
 };
-use txn_observer_tests::{leave_a_branch, notify, park_a_message, pay};
+use txn_observer_tests::{dawdle, leave_a_branch, notify, park_a_message, pay, until};
 
 static VALUES: Mutex<BTreeMap<String, Arc<AtomicU64>>> = Mutex::new(BTreeMap::new());
 
@@ -79,6 +79,16 @@ fn outcomes_durations_retries_and_unresolved_branches_are_measured() {
         );
     }
     assert_eq!(value("txn_retries_total function=pay"), 2);
+
+    dawdle().unwrap();
+    let long = "txn_long_transactions_total function=dawdle last_user=dawdle databases=orders";
+    until(|| {
+        VALUES
+            .lock()
+            .unwrap()
+            .get(long)
+            .is_some_and(|it| it.load(Ordering::SeqCst) == 1)
+    });
 
     notify().unwrap();
     assert_eq!(value("txn_background_errors_total"), 1);

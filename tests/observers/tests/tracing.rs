@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use tracing_subscriber::fmt::format::FmtSpan;
 use txn_core::{Error, transactional};
-use txn_observer_tests::{SECRET, leave_a_branch, notify, park_a_message, pay};
+use txn_observer_tests::{SECRET, dawdle, leave_a_branch, notify, park_a_message, pay, until};
 
 #[derive(Clone, Default)]
 struct Log(Arc<Mutex<Vec<u8>>>);
@@ -54,6 +54,9 @@ fn a_trace_shows_each_transaction_and_what_befell_it_but_no_data() {
     billing.reconnect();
     coordinator.recover().wait().unwrap();
 
+    dawdle().unwrap();
+    until(|| String::from_utf8_lossy(&log.0.lock().unwrap()).contains("long transaction"));
+
     let text = String::from_utf8(log.0.lock().unwrap().clone()).unwrap();
     let line = |parts: &[&str]| {
         let mut found = text
@@ -76,6 +79,10 @@ fn a_trace_shows_each_transaction_and_what_befell_it_but_no_data() {
         "doomed",
         "by=`pay`",
         "cause=Conflict",
+    ]);
+    line(&[
+        "WARN",
+        "function=\"dawdle\" last_user=\"dawdle\" age=60s idle=59s databases=\"orders\"",
     ]);
     line(&["retrying function=\"pay\" attempt=1"]);
     line(&["ERROR", "the mail server is down"]);

@@ -284,7 +284,7 @@ impl Commit<'_> {
             }
             Ok(Resolution::NotFound) => {
                 let receipt = self.parts[index].changes.receipt()?;
-                let outcomes = self.ask(index, move |it| it.fates(&[receipt])).await;
+                let outcomes = self.ask(index, move |it| it.fates(&[receipt], true)).await;
                 match outcomes.ok()?.first()? {
                     Fate::Committed => return Some(true),
                     Fate::RolledBack => return Some(false),

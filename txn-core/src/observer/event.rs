@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::held::Held;
 use super::report::Report;
 use crate::participant::Resource;
 use crate::state::Transaction;
@@ -47,6 +48,9 @@ pub enum Event<'a> {
         /// Why it did not commit although its root voted to, or that it is in doubt.
         failure: Option<ErrorKind>,
     },
+    /// A transaction has held a connection for [too long](crate::set_long_transaction_limit). It comes
+    /// once for each, on a thread of txn's.
+    HeldLong(&'a Held),
     /// A root is going to run its body again, after the backoff.
     #[non_exhaustive]
     Retrying {

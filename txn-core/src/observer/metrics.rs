@@ -18,6 +18,14 @@ pub(super) fn record(event: &Event<'_>) {
             counter!("txn_transactions_total", &labels).increment(1);
             histogram!("txn_transaction_duration_seconds", &labels).record(duration);
         }
+        Event::HeldLong(held) => {
+            let labels = [
+                ("function", held.root.name()),
+                ("last_user", held.last_user.name()),
+                ("databases", held.places().into()),
+            ];
+            counter!("txn_long_transactions_total", &labels).increment(1);
+        }
         Event::Retrying { root, .. } => {
             counter!("txn_retries_total", "function" => root.name()).increment(1);
         }

@@ -23,6 +23,7 @@
 
 // This layer owns the events and the list of observers. The layers above tell it what they do.
 mod event;
+pub(crate) mod held;
 #[cfg(feature = "metrics")]
 mod metrics;
 pub(crate) mod report;
@@ -33,6 +34,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 pub use self::event::{AttemptOutcome, CommitStep, Event, RecoveryStep};
+pub use self::held::Held;
 use crate::state::{Observation, Shared, Transaction};
 use crate::support::report::TELL_OBSERVERS;
 use crate::support::{Error, Mode, TransactionId, contain};

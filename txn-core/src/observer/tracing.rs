@@ -76,6 +76,16 @@ pub(super) fn record(event: &Event<'_>) {
         } => {
             tracing::info!(target: "txn", id = %transaction, %resource, "promoted");
         }
+        Event::HeldLong(held) => tracing::warn!(
+            target: "txn",
+            id = %held.id,
+            function = &*held.root.name(),
+            last_user = &*held.last_user.name(),
+            age = ?held.age,
+            idle = ?held.idle,
+            databases = held.places(),
+            "long transaction"
+        ),
         Event::Retrying { root, attempt } => {
             tracing::info!(target: "txn", function = &*root.name(), attempt, "retrying");
         }

@@ -66,14 +66,28 @@ impl BranchId {
         }))
     }
 
-    /// Every version starts with `txn`, its number and the coordinator's name.
+    /// The coordinator that a listed id names. Every version starts with `txn`, its number and that name.
+    pub fn coordinator_of(text: &str) -> Option<&str> {
+        let mut fields = text.strip_prefix("txn")?.split('.');
+        fields.next()?.parse::<u32>().ok().and(fields.next())
+    }
+
+    /// A listed id, if it is of this version.
+    pub fn parse(text: &str) -> Option<BranchId> {
+        match BranchId::read(
+            text,
+            BranchId::coordinator_of(text).filter(|it| is_name(it))?,
+        ) {
+            Listed::Ours(id) => Some(id),
+            _ => None,
+        }
+    }
+
     pub(crate) fn read(text: &str, coordinator: &str) -> Listed {
-        let fields: Vec<_> = text.split('.').collect();
-        let version = fields.first().and_then(|tag| tag.strip_prefix("txn"));
-        let is_of_txn = version.is_some_and(|it| it.parse::<u32>().is_ok());
-        if !is_of_txn || fields.get(1) != Some(&coordinator) {
+        if BranchId::coordinator_of(text) != Some(coordinator) {
             return Listed::Foreign;
         }
+        let fields: Vec<_> = text.split('.').collect();
         let parse = || {
             let &[_, _, transaction, started, resource, holders] = fields.as_slice() else {
                 return None;
@@ -108,12 +122,18 @@ impl BranchId {
         self.0.started
     }
 
-    pub(crate) fn resource(&self) -> &str {
+    /// The time since its transaction first used a durable resource, by this machine's clock.
+    pub fn age(&self) -> Duration {
+        age(self.0.started)
+    }
+
+    /// The coordinator's name for the resource that has the branch.
+    pub fn resource(&self) -> &str {
         self.xa_parts().1.split('.').next().unwrap_or_default()
     }
 
     /// The holder is one of these. Version 1 allows several, for an id that was fixed before the holder was.
-    pub(crate) fn holders(&self) -> impl Iterator<Item = &str> {
+    pub fn holders(&self) -> impl Iterator<Item = &str> {
         let (_, holders) = self.0.text.rsplit_once('.').unwrap_or_default();
         holders.split('+')
     }

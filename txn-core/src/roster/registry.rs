@@ -160,9 +160,12 @@ impl Manager {
         self.with_decisions("look up a decision in", |store| store.is_committed(probe))
     }
 
-    pub fn fates(&self, receipts: &[u64]) -> Result<Vec<Fate>, Error> {
+    pub fn fates(&self, receipts: &[u64], may_write: bool) -> Result<Vec<Fate>, Error> {
         self.with_branches("check finished branches of", |store| {
-            let fates = store.fates(receipts)?;
+            let fates = match may_write {
+                true => store.fates(receipts)?,
+                false => store.read_fates(receipts)?,
+            };
             // A fate that is left out would pass for a finished branch, and lose its decision.
             if fates.len() != receipts.len() {
                 return Err("its `fates` must give one fate for each receipt".into());

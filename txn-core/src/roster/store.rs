@@ -106,6 +106,11 @@ pub trait BranchStore: Send + Sync {
     fn fates(&self, receipts: &[u64]) -> Result<Vec<Fate>, BoxError> {
         Ok(vec![Fate::Unknown; receipts.len()])
     }
+
+    /// As much of [`fates`](Self::fates) as can be learned with no write. Nothing is deleted on its word.
+    fn read_fates(&self, receipts: &[u64]) -> Result<Vec<Fate>, BoxError> {
+        Ok(vec![Fate::Unknown; receipts.len()])
+    }
 }
 
 /// The decisions that a resource holds.

@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use std::future::poll_fn;
 use std::panic::AssertUnwindSafe;
 use std::pin::Pin;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, OnceLock, Weak};
 use std::task::{Poll, Waker};
@@ -45,6 +46,8 @@ pub(crate) struct Shared {
     pub(super) interrupting: Gate,
     /// The first durable member, which every statement looks for, outside the lock.
     pub(super) first_durable: AssertUnwindSafe<OnceLock<(Resource, Weak<dyn Any + Send + Sync>)>>,
+    /// Counts its statements, roughly, to tell which came last.
+    pub uses: AtomicU32,
     /// Set if observers are told of it.
     pub observation: OnceLock<Observation>,
     on_doom: fn(&Shared, &Error),
@@ -115,6 +118,7 @@ pub(crate) struct State {
     /// A resource that fails to enlist is passed over, and dooms nothing.
     pub is_trying_holders: bool,
     pub saw_conflict: bool,
+    pub is_reported_as_long: bool,
     /// A doom that `on_doom` has not heard of.
     news: Option<Error>,
     waiters: Vec<Waker>,
@@ -183,6 +187,7 @@ impl Shared {
             },
             gate: Gate::default(),
             interrupting: Gate::default(),
+            uses: AtomicU32::new(0),
             first_durable: AssertUnwindSafe(OnceLock::new()),
             observation: OnceLock::new(),
             on_doom,

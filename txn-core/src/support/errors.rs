@@ -140,6 +140,7 @@ __errors! {
     still_prepared(id: &dyn Display): Resource =
         "branch {id} is still prepared; see `Coordinator::unresolved`";
     silence(): Resource = "it did not answer in time";
+    cannot_resolve(id: &dyn Display, why: &str): Misuse = "cannot resolve {id} by hand: {why}";
     cannot_forget(id: &dyn Display, why: &str): Misuse = "cannot forget {id}: {why}";
     not_an_id(text: &str): Misuse =
         "{text:?} is not a transaction id, which has 26 of `0-9` and `a-v`";

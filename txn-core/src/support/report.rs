@@ -23,8 +23,17 @@ pub fn report(error: &Error) {
     let is_recorded = is_recorded || is_logged.unwrap_or(false);
     if !is_recorded {
         // `eprintln!` panics when standard error is closed.
-        let _nowhere_left = catch_unwind(AssertUnwindSafe(|| eprintln!("txn: {error}")));
+        let _nowhere_left = catch_unwind(AssertUnwindSafe(|| eprintln!("txn: {}", as_text(error))));
     }
+}
+
+/// A cause may quote stored text, which must not steer a terminal.
+fn as_text(error: &Error) -> String {
+    let tame = |it: char| match it.is_control() {
+        true => it.escape_default().to_string(),
+        false => it.to_string(),
+    };
+    error.to_string().chars().map(tame).collect()
 }
 
 /// For a failure that comes too late to change the outcome.
@@ -32,5 +41,16 @@ pub fn report(error: &Error) {
 pub(crate) fn report_failure<T>(result: Result<T, impl Into<BoxError>>, what: &str) {
     if let Err(cause) = result {
         report(&Error::with_cause(ErrorKind::Resource, what, cause));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Error, ErrorKind, as_text};
+
+    #[test]
+    fn control_codes_are_printed_as_escapes() {
+        let error = Error::new(ErrorKind::Aborted, "é\u{1b}[2J\n\u{9b}");
+        assert_eq!(as_text(&error), r"é\u{1b}[2J\n\u{9b}");
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::recovery::Pass;
+use super::recovery::{Aim, Pass};
 use super::{Report, Standing};
 use crate::roster::registry::Registry;
 use crate::roster::schedule::USUAL_INTERVAL;
@@ -12,14 +12,17 @@ use crate::support::{Error, ErrorKind, report};
 
 /// Runs the first pass here, and the others on a new thread.
 pub(super) fn start(registry: Arc<Registry>) -> Result<(), Error> {
-    let mut known = report_news(&Pass::run(&registry, true), &HashSet::new());
+    let mut known = report_news(
+        &Pass::new(&registry, Aim::Finish, &[]).run(),
+        &HashSet::new(),
+    );
     if interval_of(&registry).is_none() {
         return Ok(());
     }
     let thread = std::thread::Builder::new().name("txn-recovery".into());
     let spawned = thread.spawn(move || {
         while interval_of(&registry).is_some_and(|it| registry.schedule.pause(it)) {
-            let pass = Pass::run(&registry, true);
+            let pass = Pass::new(&registry, Aim::Finish, &[]).run();
             // The application may be closing its pools under a pass that was already running.
             if !registry.schedule.is_stopped() {
                 known = report_news(&pass, &known);

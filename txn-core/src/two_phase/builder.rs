@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::coordinator::Coordinator;
+use super::operator::Operator;
 use super::{Recoverable, Task};
 use crate::participant::branch_id::{MAX_COORDINATOR_NAME, MAX_RESOURCE_NAME, is_name};
 use crate::roster::registry::{Manager, Registry};
@@ -74,13 +75,24 @@ impl CoordinatorBuilder {
                     .or_else(|error| manager.reach().map_or(Ok(()), |()| Err(error)))?;
             }
             self.check_abilities()?;
-            Coordinator::launch(Arc::new(Registry {
-                name: self.name,
-                managers: self.managers,
-                lock_wait_limit: self.lock_wait_limit,
-                recovery_interval: self.recovery_interval,
-                schedule: Schedule::default(),
-            }))
+            Coordinator::launch(self.into_registry())
+        })
+    }
+
+    /// In place of a coordinator, a handle for tools, which does nothing until it is asked. It takes
+    /// the resources that are named as `absent` to be down, and does not try them.
+    pub fn operator(self, absent: &[&str]) -> Result<Operator, Error> {
+        self.check_names()?;
+        Ok(Operator::new(self.into_registry(), absent))
+    }
+
+    fn into_registry(self) -> Arc<Registry> {
+        Arc::new(Registry {
+            name: self.name,
+            managers: self.managers,
+            lock_wait_limit: self.lock_wait_limit,
+            recovery_interval: self.recovery_interval,
+            schedule: Schedule::default(),
         })
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::recovery::{self, Pass};
+use super::recovery::{self, Aim, Pass};
 use super::{Report, Task, background};
 use crate::roster::registry::Registry;
 use crate::support::{Error, TransactionId};
@@ -58,21 +58,21 @@ impl Coordinator {
     /// Runs one recovery pass now.
     pub fn recover(&self) -> Task<Report> {
         let registry = Arc::clone(&self.0.0);
-        Task::spawn(move || Ok(Pass::run(&registry, true)))
+        Task::spawn(move || Ok(Pass::new(&registry, Aim::Finish, &[]).run()))
     }
 
     /// Lists what is unresolved, and resolves nothing. Transactions that are committing at this
     /// moment appear too.
     pub fn unresolved(&self) -> Task<Report> {
         let registry = Arc::clone(&self.0.0);
-        Task::spawn(move || Ok(Pass::run(&registry, false)))
+        Task::spawn(move || Ok(Pass::new(&registry, Aim::Ask, &[]).run()))
     }
 
     /// Deletes the decision of a [`Damaged`](super::Standing::Damaged) transaction, once its data
     /// has been repaired. Fails if there is no such decision, or a branch is still prepared.
     pub fn forget(&self, transaction: TransactionId) -> Task<()> {
         let registry = Arc::clone(&self.0.0);
-        Task::spawn(move || recovery::forget(&registry, transaction))
+        Task::spawn(move || recovery::forget(&registry, transaction, &[]))
     }
 }
 

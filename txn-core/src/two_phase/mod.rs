@@ -20,9 +20,11 @@ mod background;
 mod builder;
 pub(crate) mod catch_up;
 pub(crate) mod coordinator;
+mod operator;
 mod recovery;
 
 pub use builder::CoordinatorBuilder;
+pub use operator::{Operator, prepared_branches};
 
 pub use crate::observer::report::{Report, Standing, Unresolved};
 pub use crate::participant::branch_id::{BranchId, Resolution};

@@ -17,10 +17,19 @@ use crate::support::{Error, TransactionId, errors};
 /// Decisions are read and deleted this many at a time.
 const PAGE: usize = 500;
 
+/// How far a pass goes.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Aim {
+    /// It writes nothing, so it can prove a commit but never a rollback.
+    Read,
+    /// It asks the holders, and finishes nothing.
+    Ask,
+    Finish,
+}
+
 pub(super) struct Pass<'a> {
     registry: &'a Registry,
-    /// Whether to change anything.
-    acts: bool,
+    aim: Aim,
     report: Report,
     unresolved: BTreeMap<String, Unresolved>,
     /// Resources that have failed, and are not waited for again in this pass.
@@ -28,24 +37,30 @@ pub(super) struct Pass<'a> {
 }
 
 impl<'a> Pass<'a> {
-    pub fn run(registry: &'a Registry, acts: bool) -> Report {
+    /// It does not try the resources that are named as `absent`.
+    pub fn new(registry: &'a Registry, aim: Aim, absent: &'a [String]) -> Pass<'a> {
         let mut pass = Pass {
             registry,
-            acts,
+            aim,
             report: Report::default(),
             unresolved: BTreeMap::new(),
-            unreachable: HashSet::new(),
+            unreachable: absent.iter().map(String::as_str).collect(),
         };
-        pass.set_up_latecomers();
-        for (transaction, branches) in pass.prepared_branches() {
-            pass.finish(transaction, branches);
+        if aim != Aim::Read {
+            pass.set_up_latecomers();
+        }
+        pass
+    }
+
+    pub fn run(mut self) -> Report {
+        let registry = self.registry;
+        for (transaction, branches) in self.prepared_branches() {
+            self.finish(transaction, branches, None);
         }
         for holder in registry.managers.iter().filter(|it| it.can_hold()) {
-            pass.sweep(holder);
+            self.sweep(holder);
         }
-        let mut report = pass.report;
-        report.unresolved = pass.unresolved.into_values().collect();
-        (report.unresolved).sort_by_key(|it| std::cmp::Reverse(it.age));
+        let report = self.into_report();
         observer::emit(|| Event::RecoveryPass {
             coordinator: &registry.name,
             report: &report,
@@ -53,9 +68,50 @@ impl<'a> Pass<'a> {
         report
     }
 
+    /// Finishes one transaction as told, if no holder says otherwise and one of them is gone.
+    pub fn force(mut self, transaction: TransactionId, commit: bool) -> Result<Report, Error> {
+        let refusal = |why| Err(errors::cannot_resolve(&transaction, why));
+        let Some(branches) = self.prepared_branches().remove(&transaction) else {
+            return refusal("no branch of it is prepared where it can be reached; run recovery");
+        };
+        for (_, id) in &branches {
+            let is_gone =
+                |name| self.registry.named(name).is_none() || self.unreachable.contains(name);
+            let lacks_a_holder = id.holders().any(is_gone);
+            match (self.look_up(id), commit) {
+                (Standing::Commit, false) => return refusal("it has committed; run recovery"),
+                (Standing::Rollback, true) => {
+                    return refusal("its holder has rolled back; run recovery");
+                }
+                (Standing::Undecided, _) if !lacks_a_holder => {
+                    return refusal(
+                        "its holder is up, and may yet commit it; end the session that is deciding it, and run recovery",
+                    );
+                }
+                _ => {}
+            }
+        }
+        let told = if commit {
+            Standing::Commit
+        } else {
+            Standing::Rollback
+        };
+        self.finish(transaction, branches, Some(told));
+        Ok(self.into_report())
+    }
+
+    fn into_report(self) -> Report {
+        let mut report = self.report;
+        report.unresolved = self.unresolved.into_values().collect();
+        (report.unresolved).sort_by_key(|it| std::cmp::Reverse(it.age));
+        report
+    }
+
     fn set_up_latecomers(&mut self) {
         for manager in self.registry.managers.iter().filter(|it| !it.is_set_up()) {
-            if let Err(error) = manager.reach().and_then(|()| manager.set_up()) {
+            if !self.unreachable.contains(&*manager.name)
+                && let Err(error) = manager.reach().and_then(|()| manager.set_up())
+            {
                 self.unreachable.insert(&manager.name);
                 self.report.errors.push(error);
             }
@@ -87,17 +143,22 @@ impl<'a> Pass<'a> {
     /// A branch that was named early may be the holder itself, which earlier releases prepared on
     /// the way to its commit. It goes first, because it keeps its decision locked. And that it may be rolled back says
     /// nothing of the others, because it can still commit if its owner is alive.
-    fn finish(&mut self, transaction: TransactionId, mut branches: Vec<(&'a Manager, BranchId)>) {
+    fn finish(
+        &mut self,
+        transaction: TransactionId,
+        mut branches: Vec<(&'a Manager, BranchId)>,
+        told: Option<Standing>,
+    ) {
         branches.sort_by_key(|(manager, _)| !manager.names_early());
         let mut of_all = None;
         for (manager, id) in &branches {
-            let standing = of_all.unwrap_or_else(|| self.look_up(id));
+            let standing = told.or(of_all).unwrap_or_else(|| self.look_up(id));
             if standing == Standing::Commit || !manager.names_early() {
                 of_all = Some(standing).filter(|it| *it != Standing::Unrecognized);
             }
             let resolve = |what, commit| move || manager.resolve(what, id, commit);
             let resolution = match standing {
-                _ if !self.acts => None,
+                _ if self.aim != Aim::Finish => None,
                 Standing::Commit => self.ask(manager, resolve("commit a branch of", true)),
                 Standing::Rollback => self.ask(manager, resolve("roll back a branch of", false)),
                 _ => None,
@@ -139,7 +200,11 @@ impl<'a> Pass<'a> {
                 standing = Standing::Unrecognized;
                 continue;
             };
-            let answer = self.ask(holder, || holder.is_committed(&probe));
+            let (registry, aim) = (self.registry, self.aim);
+            let answer = self.ask(holder, || match aim {
+                Aim::Read => Ok(find_decision(registry, holder, id.transaction())?.map(|_| true)),
+                _ => holder.is_committed(&probe),
+            });
             self.emit(RecoveryStep::AskedHolder, holder, Some(id.transaction()));
             match answer.flatten() {
                 Some(true) => return Standing::Commit,
@@ -163,7 +228,7 @@ impl<'a> Pass<'a> {
                 }
             }
             let spent = self.spent(&decisions);
-            let is_due = self.acts && !spent.is_empty();
+            let is_due = self.aim == Aim::Finish && !spent.is_empty();
             if is_due && self.ask(holder, || delete(holder, &spent)).is_some() {
                 self.report.deleted += spent.len();
                 self.emit(RecoveryStep::DeletedDecisions, holder, None);
@@ -223,7 +288,8 @@ impl<'a> Pass<'a> {
             .filter_map(|&(decision, receipt)| Some((decision.transaction, receipt?)))
             .unzip();
         if !receipts.is_empty() {
-            let outcomes = self.ask(manager, || manager.fates(&receipts))?;
+            let may_write = self.aim != Aim::Read;
+            let outcomes = self.ask(manager, || manager.fates(&receipts, may_write))?;
             for (transaction, fate) in transactions.into_iter().zip(outcomes) {
                 match fate {
                     Fate::RolledBack => unfinished.insert(transaction, Standing::Damaged),
@@ -296,20 +362,30 @@ impl<'a> Pass<'a> {
 }
 
 /// Deletes one decision however its branches ended, under the same ordering as a pass.
-pub(super) fn forget(registry: &Registry, transaction: TransactionId) -> Result<(), Error> {
+pub(super) fn forget(
+    registry: &Registry,
+    transaction: TransactionId,
+    absent: &[String],
+) -> Result<(), Error> {
     let refusal = |why| errors::cannot_forget(&transaction, why);
-    for holder in registry.managers.iter().filter(|it| it.can_hold()) {
+    for holder in
+        (registry.managers.iter()).filter(|it| it.can_hold() && !absent.contains(&it.name))
+    {
         let stored = find_decision(registry, holder, transaction)?;
         let Some(decision) = stored.and_then(|it| it.read(&registry.name)) else {
             continue;
         };
         for branch in &decision.branches {
-            let manager = registry.named(&branch.resource);
             let manager =
-                manager.ok_or_else(|| refusal("it names a resource that is not registered"))?;
+                (registry.named(&branch.resource)).filter(|it| !absent.contains(&it.name));
+            let manager = manager
+                .ok_or_else(|| refusal("it names a resource that is down or not registered"))?;
             let is_listed =
                 (branches_on(registry, manager)?.iter()).any(|it| it.transaction() == transaction);
-            let fates = branch.receipt.map(|it| manager.fates(&[it])).transpose()?;
+            let fates = branch
+                .receipt
+                .map(|it| manager.fates(&[it], true))
+                .transpose()?;
             if is_listed || fates.is_some_and(|it| it.contains(&Fate::Unfinished)) {
                 return Err(refusal("a branch is still prepared; run `recover` first"));
             }

@@ -150,7 +150,7 @@ macro_rules! common_particulars {
         async fn query(handle: &mut Self::Handle, query: &txn_sql::Query) -> QueryResult<Vec<Row>> {
             let owned = Self::own(&txn_diesel::__private::Bound(query))?;
             match query.gives_rows {
-                true => super::read_rows::<Self>(handle, owned, text).await,
+                true => crate::backend::read_rows::<Self>(handle, owned, text).await,
                 false => Ok(vec![vec![
                     Self::count_rows(handle, owned).await?.to_string(),
                 ]]),

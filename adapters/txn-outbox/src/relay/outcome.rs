@@ -120,7 +120,7 @@ impl Shared {
         );
         let message = format!(
             "`{name}` {id} of outbox `{outbox}` is parked after attempt {attempt}; fix the cause and \
-             call `Outbox::retry`, or `discard` it: {reason}"
+             run `txn outbox retry`, or `discard` it: {reason}"
         );
         report(&Error::new(ErrorKind::Aborted, message));
     }

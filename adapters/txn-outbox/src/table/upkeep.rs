@@ -82,6 +82,15 @@ pub(crate) enum Remedy {
 }
 
 impl Table {
+    pub async fn outboxes(&self) -> Result<Vec<String>, Error> {
+        let mut names = self
+            .read("SELECT DISTINCT outbox FROM txn_outbox", &[])
+            .await?
+            .concat();
+        names.sort();
+        Ok(names)
+    }
+
     pub async fn backlog(&self) -> Result<Backlog, Error> {
         let parts = [
             (false, format!("state = {NEW} AND due <= txn_now")),

@@ -3,7 +3,9 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::{Duration, Instant};
 
+use txn_core::adapter::Hold;
 use txn_core::adapter::block_on;
 use txn_core::participant::{
     AsyncDurable, BoxFuture, Changes, CommitError, Durable, Interrupt, Resource, Vote,
@@ -130,6 +132,27 @@ impl<D: Driver> Watched for Slot<D> {
             writes: state.history.may_write,
             mark: state.session.mark,
             begun: state.history.begun.clone(),
+        })
+    }
+
+    fn hold(&self) -> Option<Hold> {
+        let state = &mut *self.lock();
+        // A transaction on a file is too quick to read the clock for itself.
+        if state.phase == Phase::Open && self.route.host.is_none() {
+            (state.history.begun).get_or_insert_with(|| Instant::now()..Instant::now());
+        }
+        let (transaction, begun) = (
+            state.transaction.clone()?,
+            state.history.begun.as_ref()?.start,
+        );
+        let idle_since =
+            (state.users.is_empty()).then(|| *state.idle_since.get_or_insert_with(Instant::now));
+        (state.phase != Phase::Ended).then(|| Hold {
+            transaction,
+            database: self.pool().resource.clone(),
+            age: begun.elapsed(),
+            idle: idle_since.map_or(Duration::ZERO, |it| it.elapsed()),
+            recency: state.recency,
         })
     }
 

@@ -87,6 +87,10 @@ pub trait Untyped: Debug + Send + Sync {
     /// Runs a script on a new connection, so that it does not wait for the pool, and is outside any
     /// transaction or sandbox. To limit the wait, drop it.
     fn run_aside(&self, sql: String) -> BoxFuture<'_, Rows>;
+
+    /// Describes the commits with no coordinator that earlier releases left prepared on MariaDB, after
+    /// rolling back those that it can if told to. From then on the pool does not do that by itself.
+    fn leftovers(&self, rolls_back: bool) -> BoxFuture<'_, Result<Vec<String>, Error>>;
 }
 
 impl<D: Driver> Untyped for Database<D> {
@@ -160,6 +164,18 @@ impl<D: Driver> Untyped for Database<D> {
             match is_hooked && Transaction::current().is_none() {
                 true => Scope::default().run_async(lent).await,
                 false => lent.await,
+            }
+        })
+    }
+
+    fn leftovers(&self, rolls_back: bool) -> BoxFuture<'_, Result<Vec<String>, Error>> {
+        let pool = self.primary();
+        pool.belongs_to_a_tool.store(true, Ordering::Release);
+        Box::pin(async move {
+            match pool.dialect.quirks().has_xa {
+                true => (pool.leftovers(rolls_back).await)
+                    .map_err(|it| error::failed("could not list the XA transactions", it)),
+                false => Ok(Vec::new()),
             }
         })
     }

@@ -42,6 +42,8 @@ struct Settings<D: Driver> {
 #[derive(Clone, Copy, Debug)]
 pub enum Setting {
     Strict,
+    /// Autocommit again.
+    Lenient,
     WithoutXa,
     StreamLimit(usize),
     Sandboxed,
@@ -113,6 +115,7 @@ impl<D: Driver> Database<D> {
         );
         self.changed(|it| match setting {
             Setting::Strict => it.is_strict = true,
+            Setting::Lenient => it.is_strict = false,
             Setting::WithoutXa => {
                 Arc::make_mut(&mut it.route).without_xa = self.primary().dialect.quirks().has_xa;
             }

@@ -17,7 +17,7 @@ mod tokens;
 use std::borrow::Cow;
 use std::sync::OnceLock;
 
-use txn_core::two_phase::Resolution;
+use txn_core::two_phase::{BranchId, Resolution};
 
 pub(crate) use self::decisions::{Layout, marker_id};
 pub use self::kind::{Dialect, Row};
@@ -56,6 +56,12 @@ impl Dialect {
             Dialect::MySql => include_str!("table.mysql.sql"),
             Dialect::Sqlite => include_str!("table.sqlite.sql"),
         }
+    }
+
+    /// If only the session that has prepared `branch` can finish it while that lasts: an SQL expression
+    /// for the session's id, which is null once it has gone.
+    pub fn owner_of(self, branch: &BranchId) -> Option<String> {
+        self.server()?.owner_of(branch)
     }
 
     pub(crate) fn rules(self) -> &'static dyn Rules {

@@ -405,11 +405,8 @@ impl ServerRules for MySql {
         (format == layout.format_id).then(|| format!("{global}.{qualifier}"))
     }
 
-    fn is_owned(&self, branch: &BranchId) -> Option<String> {
-        let lock = owner_lock(branch);
-        Some(format!(
-            "SELECT 'owned' FROM DUAL WHERE IS_FREE_LOCK({lock}) = 0"
-        ))
+    fn owner_of(&self, branch: &BranchId) -> Option<String> {
+        Some(format!("IS_USED_LOCK({})", owner_lock(branch)))
     }
 }
 

@@ -348,8 +348,8 @@ pub(crate) trait ServerRules: Rules {
 
     fn read_prepared(&self, layout: &Layout, row: Row) -> Option<String>;
 
-    /// If only its own session can finish a branch while that lasts: a query that has a row then.
-    fn is_owned(&self, _branch: &BranchId) -> Option<String> {
+    /// If only its own session can finish a branch while that lasts: an expression for its id.
+    fn owner_of(&self, _branch: &BranchId) -> Option<String> {
         None
     }
 

@@ -21,43 +21,57 @@ const PAUSE: Duration = Duration::from_secs(2);
 impl<D: Driver> Pool<D> {
     /// `mark` is that of a new session, whose upper half names the run of its server.
     pub fn look_for_leftovers(self: &Arc<Self>, mark: Mark, runtime: &Runtime) {
-        if self.last_server.swap(mark >> 32, Ordering::AcqRel) == mark >> 32 {
+        let is_known = self.last_server.swap(mark >> 32, Ordering::AcqRel) == mark >> 32;
+        if is_known || self.belongs_to_a_tool.load(Ordering::Acquire) {
             return;
         }
         let pool = Arc::clone(self);
         runtime.spawn(async move {
-            // Its callers hear of a server that is down, and the next new session tries again.
-            if (pool.finish_leftovers().await).is_err_and(|it| it.is_of_connection()) {
-                pool.last_server.store(0, Ordering::Release);
+            match pool.leftovers(true).await {
+                Ok(fates) => fates
+                    .into_iter()
+                    .for_each(|it| report(&Error::new(ErrorKind::Resource, it))),
+                // Its callers hear of a server that is down, and the next new session tries again.
+                Err(error) if error.is_of_connection() => {
+                    pool.last_server.store(0, Ordering::Release)
+                }
+                Err(_) => {}
             }
         });
     }
 
-    async fn finish_leftovers(&self) -> Result<(), SqlError> {
-        let earlier = self.list_leftovers().await?;
+    /// Says of each what became of it, or what to do.
+    pub async fn leftovers(&self, rolls_back: bool) -> Result<Vec<String>, SqlError> {
+        let (earlier, mut fates) = (self.list_leftovers().await?, Vec::new());
         if earlier.is_empty() {
-            return Ok(());
+            return Ok(fates);
         }
         sleep(PAUSE).await;
         let listed = self.list_leftovers().await?;
         for (server, xid) in listed.iter().filter(|it| earlier.contains(it)) {
             // Where it was made, nobody was told that it had committed.
             let is_home = !self.ask(&is_primary(*server)).await?.is_empty();
-            let fate = match is_home && self.ask(&format!("XA ROLLBACK {xid}")).await.is_ok() {
+            let fate = match is_home
+                && rolls_back
+                && self.ask(&format!("XA ROLLBACK {xid}")).await.is_ok()
+            {
                 true => "has been rolled back".to_owned(),
                 false if is_home => {
-                    format!("is still prepared; if it stays, run `XA ROLLBACK {xid}`")
+                    format!(
+                        "is still prepared; if it stays, run `txn recover` or `XA ROLLBACK {xid}`"
+                    )
                 }
                 false => format!(
                     "is still prepared; if it stays, do as its server {server} did, or run \
                      `XA COMMIT {xid}` if that server is lost, since it may have told its client so"
                 ),
             };
-            let place = &self.about.location;
-            let message = format!("the commit of {xid} was cut short on {place}, and {fate}");
-            report(&Error::new(ErrorKind::Resource, message));
+            fates.push(format!(
+                "the commit of {xid} was cut short on {}, and {fate}",
+                self.about.location
+            ));
         }
-        Ok(())
+        Ok(fates)
     }
 
     async fn list_leftovers(&self) -> Result<Vec<(u64, String)>, SqlError> {

@@ -45,6 +45,8 @@ pub(crate) struct Pool<D: Driver> {
     pub extras: Extras,
     /// The run of the server that was last searched for leftovers.
     pub(super) last_server: AtomicU64,
+    /// Its owner says when they are rolled back.
+    pub belongs_to_a_tool: AtomicBool,
     /// While it is a replica that is down, when it was last asked.
     pub(super) down_at: Mutex<Option<Instant>>,
     /// It has been seen to lead to a server that can write.
@@ -80,6 +82,7 @@ impl<D: Driver> Pool<D> {
             lacks_xa: AtomicBool::new(false),
             extras: Extras::default(),
             last_server: AtomicU64::new(0),
+            belongs_to_a_tool: AtomicBool::new(false),
             down_at: Mutex::default(),
             has_led_to_primary: AtomicBool::new(false),
             sandboxes: Sandboxes::default(),

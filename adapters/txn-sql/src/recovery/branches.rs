@@ -62,10 +62,32 @@ impl<D: Driver> BranchStore for Store<D> {
     }
 
     fn fates(&self, receipts: &[u64]) -> Result<Vec<Fate>, BoxError> {
-        Ok(match self.server()?.fates(receipts) {
-            Some(query) => self.ask_fates(query)?,
-            None => self.fates_by_marker(receipts)?,
-        })
+        if self.server()?.fates(receipts).is_none() {
+            return Ok(self.fates_by_marker(receipts)?);
+        }
+        let fates = self.read_fates(receipts)?;
+        // A decision is deleted on this answer.
+        self.await_replication()?;
+        Ok(fates)
+    }
+
+    /// A PostgreSQL receipt is the branch's transaction id, whose outcome the server remembers.
+    fn read_fates(&self, receipts: &[u64]) -> Result<Vec<Fate>, BoxError> {
+        let Some(query) = self.server()?.fates(receipts) else {
+            return Ok(vec![Fate::Unknown; receipts.len()]);
+        };
+        let fate = |status: String| match &*status {
+            "committed" => Fate::Committed,
+            "aborted" => Fate::RolledBack,
+            "in progress" => Fate::Unfinished,
+            _ => Fate::Unknown,
+        };
+        Ok(self
+            .ask_primary(query)?
+            .into_iter()
+            .flatten()
+            .map(fate)
+            .collect())
     }
 }
 
@@ -94,8 +116,13 @@ impl<D: Driver> Store<D> {
 
     fn resolve(&self, branch: &BranchId, commit: bool) -> Result<Resolution, BoxError> {
         let (dialect, server) = (self.pool.dialect, self.server()?);
-        if let Some(is_owned) = server.is_owned(branch) {
-            if !self.run(is_owned)?.is_empty() {
+        if let Some(owner) = server.owner_of(branch) {
+            if !self
+                .run(format!(
+                    "SELECT 'owned' FROM DUAL WHERE {owner} IS NOT NULL"
+                ))?
+                .is_empty()
+            {
                 return Ok(Resolution::Busy);
             }
             std::thread::sleep(DETACH_TIME);
@@ -122,20 +149,6 @@ impl<D: Driver> Store<D> {
             }
             resolution => Ok(resolution),
         }
-    }
-
-    /// A PostgreSQL receipt is the branch's transaction id, whose outcome the server remembers.
-    fn ask_fates(&self, query: String) -> Result<Vec<Fate>, SqlError> {
-        let rows = self.ask_primary(query)?;
-        // Its decision is deleted on this answer.
-        self.await_replication()?;
-        let fate = |status: String| match &*status {
-            "committed" => Fate::Committed,
-            "aborted" => Fate::RolledBack,
-            "in progress" => Fate::Unfinished,
-            _ => Fate::Unknown,
-        };
-        Ok(rows.into_iter().flatten().map(fate).collect())
     }
 
     /// A MySQL branch inserts and deletes a marker row, which stays locked for as long as InnoDB

@@ -7,7 +7,7 @@ use std::thread::ThreadId;
 use std::time::Instant;
 
 use smallvec::SmallVec;
-use txn_core::adapter::Loan;
+use txn_core::adapter::{Hold, Loan};
 use txn_core::two_phase::BranchId;
 use txn_core::{Error, Transaction};
 
@@ -39,6 +39,10 @@ pub(crate) struct State {
     /// Whether the watchdog has seen this epoch busy, and whether it now looks at its lock waits.
     pub was_seen: bool,
     pub is_watched: bool,
+    /// When it was first seen to have no user in this epoch.
+    pub idle_since: Option<Instant>,
+    /// Orders the slots of one transaction by their latest use.
+    pub recency: u32,
     /// Nothing new may be sent until these have landed.
     pub signals_on_their_way: u32,
     pub cancel_reason: Option<Error>,
@@ -219,6 +223,7 @@ impl State {
 
     pub fn next_epoch(&mut self) {
         (self.epoch, self.was_seen, self.is_watched) = (self.epoch + 1, false, false);
+        self.idle_since = None;
     }
 
     pub fn degrade(&mut self, to: Health) {
@@ -265,7 +270,7 @@ impl State {
 
     /// Notes that work of `scope` is about to be sent.
     pub fn note_use(&mut self, scope: &Transaction, script: Script) {
-        self.transaction = Some(scope.clone());
+        (self.transaction, self.recency) = (Some(scope.clone()), Hold::next_recency(scope));
         self.history.has_written |= !script.is_loan && !script.is_query;
         self.history.has_snapshot |= !script.is_loan && !script.precedes_snapshot;
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use slab::Slab;
-use txn_core::adapter::Alarm;
+use txn_core::adapter::{Alarm, Hold, list_holds_with, observe_hold};
 use txn_core::participant::Resource;
 use txn_core::{Error, Site, Transaction, TransactionId};
 
@@ -21,6 +21,8 @@ pub(crate) trait Watched: Send + Sync {
     fn look(self: Arc<Self>);
     /// `None` unless it has a transaction of its own.
     fn summary(&self) -> Option<Summary>;
+    /// `None` unless it has begun a transaction. It notes when it first finds the connection unused.
+    fn hold(&self) -> Option<Hold>;
     /// Its mark and its suspended callers, if it has kept those waiting for a while.
     fn slow_callee(&self) -> Option<(Mark, Vec<TransactionId>)>;
     /// Asks for its mark in the background, if its connection is free.
@@ -54,7 +56,10 @@ pub(super) struct Listing(usize);
 impl Listing {
     pub fn new(server: u64, of: Option<&Transaction>, slot: Weak<dyn Watched>) -> Listing {
         let (entries, next_tick) = &mut *LIST.lock();
-        next_tick.get_or_insert_with(|| Alarm::at(Instant::now() + TICK, tick));
+        next_tick.get_or_insert_with(|| {
+            list_holds_with(|| slots(|_| true).iter().filter_map(|it| it.hold()).collect());
+            Alarm::at(Instant::now() + TICK, tick)
+        });
         Listing(entries.insert(Entry {
             server,
             transaction: of.map(Transaction::id),
@@ -73,7 +78,10 @@ fn tick() {
     let mut list = LIST.lock();
     list.1 = (!list.0.is_empty()).then(|| Alarm::at(Instant::now() + TICK, tick));
     drop(list);
-    slots(|_| true).into_iter().for_each(Watched::look);
+    for slot in slots(|_| true) {
+        slot.hold().inspect(observe_hold);
+        slot.look();
+    }
 }
 
 fn slots(picks: impl Fn(&Entry) -> bool) -> Vec<Arc<dyn Watched>> {

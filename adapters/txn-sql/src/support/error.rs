@@ -83,7 +83,7 @@ txn_core::__errors! {
         "{database} did not answer in time, so its connection was closed";
     strict(database: &dyn Display): NoTransaction =
         "the handle to {database} is strict, and there is no transaction; use it from a \
-         `#[transactional]` function";
+         `#[transactional]` function, or use `db.lenient()` for a statement that needs none";
     rolled_back_by_sqlite(): Resource =
         "SQLite rolled the transaction back by itself after a statement failed, as it does for \
          `OR ROLLBACK`, `RAISE(ROLLBACK)`, an interrupt or a full disk";

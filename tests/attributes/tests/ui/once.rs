@@ -1,4 +1,6 @@
-use txn_core::{Error, transactional};
+#![allow(unused)]
+
+use txn_core::{Error, auto_complete, transactional};
 use txn_once::Keys;
 
 #[transactional(suppress, once = keys.of(1))]

@@ -62,6 +62,8 @@ async fn a_root_learns_what_became_of_its_commit() {
             let lost = call(&world, "b", world.apply(2), || proxy.cut_before("COMMIT"));
             assert_ne!(lost.await.unwrap_err().kind(), ErrorKind::InDoubt);
             assert_eq!(world.seen().await, (vec![1], 1));
+            // A repeat's own commit does not matter.
+            proxy.cut_after("COMMIT");
             assert_eq!(
                 (
                     world.pay("a", 3).await.unwrap(),

@@ -1,0 +1,5 @@
+//! The program `txn`.
+
+fn main() -> std::process::ExitCode {
+    txn_cli::main()
+}
