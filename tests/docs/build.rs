@@ -24,7 +24,19 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         let stem = page.file_stem().unwrap_or_default().to_string_lossy();
         let prepared = out.join(format!("{stem}.md"));
         match fences::prepare(&fs::read_to_string(page)?) {
-            Ok(text) => fs::write(&prepared, text)?,
+            Ok(text) => {
+                // For `include!`, each with the blocks that it continues.
+                for (number, block) in (1..).zip(text.split("```rust").skip(1)) {
+                    let code = block
+                        .split_once('\n')
+                        .and_then(|it| it.1.split("```").next());
+                    fs::write(
+                        out.join(format!("{stem}_{number}.rs")),
+                        code.unwrap_or_default(),
+                    )?;
+                }
+                fs::write(&prepared, text)?
+            }
             Err(fault) => println!("cargo::error={stem}.md:{fault}"),
         }
         let name = stem.to_lowercase().replace('-', "_");

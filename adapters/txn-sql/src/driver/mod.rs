@@ -71,6 +71,7 @@ pub enum Status {
 ///
 /// The methods return futures so that the logic on top is written once. A sync driver sets
 /// [`BLOCKING`](Self::BLOCKING) and simply blocks in them.
+#[doc = include_str!("needs.md")]
 pub trait Driver: Send + Sync + Sized + 'static {
     /// A connection. Dropping it returns it to its pool.
     type Connection: Send + 'static;

@@ -30,6 +30,16 @@ fn migrations_and_checked_queries_take_the_handle() {
 }
 
 #[test]
+fn migrations_go_around_a_strict_handle() {
+    run(async {
+        let db = Db::new(SqlitePool::connect("sqlite::memory:").await.unwrap()).strict();
+        sqlx::migrate!().run(&db).await.unwrap_err();
+        sqlx::migrate!().run(db.pool()).await.unwrap();
+        assert_eq!(add_and_list(&db, 2, true).await.unwrap(), [2]);
+    });
+}
+
+#[test]
 fn a_callee_that_would_block_on_a_shared_memory_database_is_refused() {
     run(async {
         let db = Db::new(SqlitePool::connect("sqlite::memory:").await.unwrap());

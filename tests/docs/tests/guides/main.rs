@@ -1,0 +1,7 @@
+//! Runs what the manual tells users to write.
+
+mod actix_recipe;
+mod axum_recipe;
+mod links;
+#[cfg(unix)]
+mod porting;
