@@ -35,7 +35,7 @@ impl Db {
             )
         };
         let table = sqlx::AssertSqlSafe(table.replace("{id}", id));
-        either!(&db, it => drop(sqlx::query(table).execute(it).await?));
+        either!(&db, it => _ = sqlx::query(table).execute(it).await?);
         Ok(db)
     }
 
