@@ -1,5 +1,6 @@
 //! One database, and whether it answers.
 
+use std::convert::identity;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
@@ -20,6 +21,8 @@ use crate::failure::Failure;
 const CONNECT_LIMIT: Duration = Duration::from_secs(4);
 const QUERY_LIMIT: Duration = Duration::from_secs(5);
 const CLOSE_LIMIT: Duration = Duration::from_millis(500);
+
+type Options<DB> = <<DB as sqlx::Database>::Connection as Connection>::Options;
 
 pub struct Database {
     pub name: String,
@@ -68,15 +71,18 @@ impl Database {
             || (options.split('&'))
                 .any(|it| it.contains("password=") && !it.starts_with("password="));
         let opened = match (scheme, rest.strip_prefix("//")) {
-            ("sqlite", _) => Database::lazy::<sqlx::Sqlite>(name, url),
+            ("sqlite", _) => Database::lazy::<sqlx::Sqlite>(name, url, identity),
             (_, Some(rest)) if is_cut(rest) => Err(
                 "write `/`, `?`, `#` and `@` in a password as `%2F`, `%3F`, `%23` and `%40`".into(),
             ),
             _ if has_stray_password => {
                 Err("its first option must follow `?`, and each other `&`".into())
             }
-            ("postgres" | "postgresql", Some(_)) => Database::lazy::<sqlx::Postgres>(name, url),
-            ("mysql" | "mariadb", Some(_)) => Database::lazy::<sqlx::MySql>(name, url),
+            ("postgres" | "postgresql", Some(_)) => {
+                // PgBouncer refuses that parameter unless it was told of it.
+                Database::lazy::<sqlx::Postgres>(name, url, |it| it.extra_float_digits(None))
+            }
+            ("mysql" | "mariadb", Some(_)) => Database::lazy::<sqlx::MySql>(name, url, identity),
             _ => Err(
                 "it must start with `postgres://`, `mysql://`, `mariadb://` or `sqlite:`".into(),
             ),
@@ -86,15 +92,18 @@ impl Database {
         })
     }
 
-    fn lazy<DB: Backend>(name: &str, url: &str) -> Result<Database, String> {
+    fn lazy<DB: Backend>(
+        name: &str,
+        url: &str,
+        adjust: fn(Options<DB>) -> Options<DB>,
+    ) -> Result<Database, String> {
         // Looking must not make a file.
         let url = url.replace("mode=rwc", "mode=rw");
-        let options =
-            <DB::Connection as Connection>::Options::from_str(&url).map_err(|it| it.to_string())?;
+        let options = Options::<DB>::from_str(&url).map_err(|it| it.to_string())?;
         let pool = PoolOptions::new()
             .max_connections(2)
             .acquire_timeout(CONNECT_LIMIT);
-        let db = Db::<DB>::new(pool.connect_lazy_with(options));
+        let db = Db::<DB>::new(pool.connect_lazy_with(adjust(options)));
         Ok(Database {
             name: name.to_owned(),
             handle: db.any_database(),

@@ -85,3 +85,40 @@ async fn administer(server: &str, sql: String) {
     let admin = Driver::Sqlx.open(server, 1).await.any_database();
     admin.run_aside(sql).await.unwrap();
 }
+
+/// Makes each `async fn(&World)` a test on each database.
+#[macro_export]
+#[expect(
+    clippy::crate_in_macro_def,
+    reason = "each test program has its own `World`"
+)]
+macro_rules! on_each_database {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            use txn_sql::Dialect;
+
+            async fn run(dialect: Dialect) {
+                let world = crate::support::World::new($crate::Store::create(dialect).await).await;
+                super::$test(&world).await;
+                world.store.destroy().await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            #[ignore = "needs PostgreSQL; run scripts/test"]
+            async fn postgres() {
+                run(Dialect::Postgres).await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            #[ignore = "needs MariaDB; run scripts/test"]
+            async fn mysql() {
+                run(Dialect::MySql).await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn sqlite() {
+                run(Dialect::Sqlite).await;
+            }
+        }
+    )*};
+}

@@ -17,8 +17,13 @@ pub fn checks(uses: &Uses) -> Vec<Check> {
             "Use PostgreSQL.",
         ),
         Problem.if_rows("SELECT 1 WHERE pg_is_in_recovery()", READ_ONLY, USE_PRIMARY),
-        Problem.if_rows(
-            "SELECT 1 WHERE current_setting('fsync') = 'off'",
+        // A pooler sets these itself, where a driver sends them as it connects.
+        Advice.if_rows(
+            "SELECT 1 FROM pg_settings WHERE name IN ('DateStyle', 'TimeZone') HAVING bool_and(source <> 'client')",
+            "a pooler seems to lie between, which must be able to follow prepared statements",
+            "Set `max_prepared_statements` in PgBouncer 1.21 or later, or turn off the driver's named statements.",
+        ),
+        Problem.if_rows( "SELECT 1 WHERE current_setting('fsync') = 'off'",
             "`fsync` is off, so a crash of the machine can lose or split a transaction",
             "ALTER SYSTEM SET fsync = on; SELECT pg_reload_conf();",
         ),

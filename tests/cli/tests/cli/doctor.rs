@@ -6,7 +6,7 @@ use txn_once::Keys;
 use txn_outbox::Outbox;
 use txn_outbox_tests::{Driver, Store};
 use txn_sql::{Dialect, Handle};
-use txn_test_servers::{Kind, Server, unique_name};
+use txn_test_servers::{Kind, Pooler, Server, unique_name};
 
 use crate::messages::Job;
 use crate::support::{Run, Txn, as_login};
@@ -160,4 +160,19 @@ async fn advice_alone_is_no_failure() {
     let txn = Txn::on(&[("orders", &format!("sqlite:{}", empty.path().display()))]);
     txn.run("doctor", 0).says("PRAGMA journal_mode = WAL;");
     assert_eq!(empty.as_file().metadata().unwrap().len(), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and PgBouncer; run scripts/test"]
+async fn it_works_through_a_pooler_and_says_what_that_needs() {
+    let store = Store::create(Dialect::Postgres).await;
+    make_tables(&store).await;
+    let pooler = Pooler::start_with(&store.url, 2, &[("ignore_startup_parameters", "")]);
+    let txn = Txn::on(&[("orders", &pooler.url())]);
+    Run::of(&mut txn.command("doctor"))
+        .says("max_prepared_statements")
+        .hides("could not");
+    for _ in 0..3 {
+        txn.run("status", 0);
+    }
 }

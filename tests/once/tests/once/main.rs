@@ -1,6 +1,8 @@
 //! `once` on real databases.
 
 #[macro_use]
+extern crate txn_outbox_tests;
+
 mod support;
 
 mod adapters;

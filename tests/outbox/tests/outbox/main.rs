@@ -2,6 +2,8 @@
 //! serves the database.
 
 #[macro_use]
+extern crate txn_outbox_tests;
+
 mod support;
 
 mod adapters;

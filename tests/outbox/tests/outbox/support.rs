@@ -9,38 +9,6 @@ use txn_core::Error;
 use txn_outbox::{Entry, Message, Outbox, RelayBuilder, State};
 use txn_outbox_tests::{Db, Driver, Store};
 
-/// Makes each `async fn(&World)` a test on each database.
-macro_rules! on_each_database {
-    ($($test:ident),* $(,)?) => {$(
-        mod $test {
-            use txn_sql::Dialect;
-
-            async fn run(dialect: Dialect) {
-                let world = $crate::support::World::new(txn_outbox_tests::Store::create(dialect).await).await;
-                super::$test(&world).await;
-                world.store.destroy().await;
-            }
-
-            #[tokio::test(flavor = "multi_thread")]
-            #[ignore = "needs PostgreSQL; run scripts/test"]
-            async fn postgres() {
-                run(Dialect::Postgres).await;
-            }
-
-            #[tokio::test(flavor = "multi_thread")]
-            #[ignore = "needs MariaDB; run scripts/test"]
-            async fn mysql() {
-                run(Dialect::MySql).await;
-            }
-
-            #[tokio::test(flavor = "multi_thread")]
-            async fn sqlite() {
-                run(Dialect::Sqlite).await;
-            }
-        }
-    )*};
-}
-
 pub const SOON: Duration = Duration::from_millis(20);
 /// Only a hang takes this long.
 const PATIENCE: Duration = Duration::from_secs(90);
