@@ -195,9 +195,9 @@ impl Table {
             if !ids.is_empty() {
                 let marks = vec!["?"; padded(&ids).count()].join(", ");
                 let arguments = Vec::from_iter(padded(&ids).map(|it| Text(it)));
-                self.0
-                    .ask(&format!("DELETE {by_id} WHERE id IN ({marks})"), &arguments)
-                    .await?;
+                // If it needed only the ids, MariaDB might scan them all, and wait for those in use.
+                let delete = format!("DELETE {by_id} WHERE id IN ({marks}) AND expires < txn_now");
+                self.0.ask(&delete, &arguments).await?;
             }
             Ok(ids.len())
         };
