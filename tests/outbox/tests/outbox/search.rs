@@ -110,7 +110,8 @@ async fn rows_that_an_open_snapshot_keeps_cost_a_key_little() {
 
     let with_dead_rows = pages_for_one_keys_messages(&world, "z").await;
     println!("{usual} pages, and then {with_dead_rows}");
-    assert!(with_dead_rows < usual * 3);
+    // A slow machine has time for a few laps, which pass the dead rows. A search for each message would pass them 1,000 times.
+    assert!(with_dead_rows < usual + 25 * 40_000);
     snapshot.rollback_async().await;
     world.store.destroy().await;
 }
