@@ -94,7 +94,7 @@ fn a_trace_shows_each_transaction_and_what_befell_it_but_no_data() {
     line(&["recovered coordinator=\"shop\" step=Committed resource=\"billing\""]);
     line(&[
         "outbox attempt",
-        "name=\"placed\" id=7 attempt=20 outcome=\"parked\"",
+        "name=\"placed\" id=\"7\" attempt=20 outcome=\"parked\"",
     ]);
     for word in ["ping", "pong"] {
         assert_eq!(
