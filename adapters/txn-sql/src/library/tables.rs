@@ -191,7 +191,8 @@ impl Tables {
     /// Adds the remedy to an error that is about the tables themselves.
     pub fn advise(&self, error: Error) -> Error {
         let (text, Format { owner, tables, .. }) = (error.to_string(), self.format);
-        let is_missing = self.place.standing == Standing::Missing;
+        let is_missing =
+            self.place.standing == Standing::Missing || text.contains("Unknown database");
         let advice = match tables.iter().find(|it| is_missing || text.contains(**it)) {
             _ if error.kind() != ErrorKind::Resource => return error,
             _ if text.contains("BINLOG_FORMAT") => {

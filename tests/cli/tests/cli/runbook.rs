@@ -287,7 +287,7 @@ fn databases_under_wrong_names_are_left_alone() {
 fn looking_needs_only_a_login_that_reads() {
     let (shop, login) = (Shop::new([MariaDb, Postgres]), unique_name("reader"));
     let [orders, billing] = [0, 1].map(|at| &shop.bank.sites[at]);
-    orders.run(&format!("CREATE USER {login};GRANT SELECT ON * TO {login}/*!80000 ;GRANT XA_RECOVER_ADMIN ON *.* TO {login} */"));
+    orders.run(&format!("CREATE USER {login};GRANT SELECT ON * TO {login};/*!80000 GRANT XA_RECOVER_ADMIN ON *.* TO {login} */"));
     billing.run(&format!("CREATE ROLE {login} LOGIN PASSWORD 'hunter2';ALTER ROLE {login} SET default_transaction_read_only = on"));
     let reader = Txn::on(&[
         ("orders", &as_login(&orders.address, &login)),
