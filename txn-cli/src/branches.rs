@@ -1,19 +1,16 @@
 //! The commands for unresolved transactions.
 
-use std::collections::BTreeSet;
-
 use serde_json::{Value, json};
 use txn_core::TransactionId;
 use txn_core::two_phase::{Operator, Report};
 
-use crate::database::{reachable, troubles};
+use crate::database::{leftovers, reachable, troubles};
 use crate::failure::{Failure, Verdict};
 use crate::screen::{Screen, Table, count, time};
 use crate::transactions::{Outcome, Stuck, Subject, Survey};
 
 pub async fn list(subject: Subject<'_>, screen: Screen) -> Result<Verdict, Failure> {
-    let leftovers = BTreeSet::from_iter(subject.all.iter().flat_map(|it| it.leftovers.clone()));
-    show(subject, json!({}), leftovers.into_iter().collect(), screen).await
+    show(subject, json!({}), leftovers(subject.all), screen).await
 }
 
 /// Prints what is unresolved now, with the fields of `done` and `more` problems.

@@ -1,5 +1,6 @@
 //! One database, and whether it answers.
 
+use std::collections::BTreeSet;
 use std::convert::identity;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -203,6 +204,12 @@ pub fn troubles(all: &[Database]) -> Vec<String> {
     all.iter()
         .filter_map(|it| Some(it.trouble.as_ref()?.text.clone()))
         .collect()
+}
+
+/// Each once, though several databases may be on its server.
+pub fn leftovers(all: &[Database]) -> Vec<String> {
+    let distinct = BTreeSet::from_iter(all.iter().flat_map(|it| &it.leftovers));
+    distinct.into_iter().cloned().collect()
 }
 
 /// A database that has been dropped is no refusal.

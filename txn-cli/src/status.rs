@@ -1,13 +1,12 @@
 //! One screen that says whether anything needs attention.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::Serialize;
 use serde_json::json;
 
-use crate::database::{Database, troubles};
+use crate::database::{Database, leftovers, troubles};
 use crate::failure::{Failure, Verdict};
 use crate::outboxes;
 use crate::screen::{Screen, Table, brief, count, time};
@@ -36,14 +35,7 @@ pub async fn show(
     let all = subject.all;
     let ((mut sizes, unread), mut survey) = tokio::join!(measure(all), Survey::of(subject));
     let stuck = survey.stuck().await?;
-    let leftovers = BTreeSet::from_iter(all.iter().flat_map(|it| it.leftovers.clone()));
-    let problems = [
-        troubles(all),
-        survey.problems,
-        unread,
-        leftovers.into_iter().collect(),
-    ]
-    .concat();
+    let problems = [troubles(all), survey.problems, unread, leftovers(all)].concat();
     sizes.sort_by_key(|it| Reverse((it.parked, it.oldest_seconds)));
 
     let mut notes = Vec::new();

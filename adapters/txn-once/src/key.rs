@@ -204,16 +204,8 @@ impl<T: Serialize + DeserializeOwned + 'static> Once<T> for Key {
     fn store<'a>(&'a self, result: &T) -> BoxFuture<'a, Result<(), Error>> {
         let json = to_json("the result of a `once` call", result);
         Box::pin(async move {
-            let (
-                json,
-                Settings {
-                    place,
-                    keep_for,
-                    result_limit,
-                    ..
-                },
-            ) = (json?, &*self.settings);
-            if json.len() > *result_limit {
+            let (json, result_limit) = (json?, self.settings.result_limit);
+            if json.len() > result_limit {
                 return Err(misuse(format!(
                     "the result of a `once` call has {} bytes of JSON, and the limit is {result_limit}; \
                      return the id of the data in its place, or raise the limit with `with_result_limit`",
@@ -224,7 +216,7 @@ impl<T: Serialize + DeserializeOwned + 'static> Once<T> for Key {
             table
                 .store(&self.entry(Transaction::require()?.id().to_string()), json)
                 .await?;
-            sweep_if_due(table, place, *keep_for);
+            sweep_if_due(table, &self.settings.place, self.settings.keep_for);
             Ok(())
         })
     }

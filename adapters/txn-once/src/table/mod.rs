@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use txn_core::{Error, Isolation};
+use txn_core::{Error, ErrorKind, Isolation};
 use txn_sql::library::Argument::{Number, Text};
 use txn_sql::library::{Argument, Format, Tables, field, padded, within};
 use txn_sql::{Dialect, Row};
@@ -60,6 +60,14 @@ impl Table {
         self.0.database.dialect()
     }
 
+    async fn changes_one_row(
+        &self,
+        write: &str,
+        arguments: &[Argument<'_>],
+    ) -> Result<bool, Error> {
+        Ok(field::<u64>(&self.0.ask(write, arguments).await?.concat(), 0)? == 1)
+    }
+
     pub async fn claim(&self, entry: &Entry<'_>) -> Result<Claim, Error> {
         let (insert, lock) = match self.dialect() {
             Dialect::Postgres => {
@@ -78,7 +86,7 @@ impl Table {
         let insert = format!(
             "{insert} INTO txn_once (id, version, name, request, writer, expires) VALUES (?, ?, ?, ?, ?, txn_now + ?)"
         );
-        if field::<u64>(&self.0.ask(&insert, &entry.values()).await?.concat(), 0)? == 1 {
+        if self.changes_one_row(&insert, &entry.values()).await? {
             return Ok(Claim::Taken);
         }
         let select = format!("SELECT {COLUMNS} FROM txn_once WHERE id = ?{lock}");
@@ -152,6 +160,7 @@ impl Table {
     /// lets another node's insert go on until then. And a commit that writes waits for the standby, so
     /// that a failover cannot take back what it has read.
     pub async fn final_writer(&self, probe: &Entry<'_>) -> Result<Option<String>, Error> {
+        let conflict = || Error::new(ErrorKind::Conflict, "the key has changed");
         let work = async {
             let (write, writer) = match self.claim(probe).await? {
                 Claim::Stored(row) => (
@@ -159,20 +168,10 @@ impl Table {
                     Some(row.writer),
                 ),
                 Claim::Taken => ("DELETE FROM txn_once WHERE id = ?", None),
-                Claim::Unseen => {
-                    return Err(Error::new(
-                        txn_core::ErrorKind::Conflict,
-                        "the key has changed",
-                    ));
-                }
+                Claim::Unseen => return Err(conflict()),
             };
-            match field::<u64>(&self.0.ask(write, &[Text(probe.id)]).await?.concat(), 0)? {
-                1 => Ok(writer),
-                _ => Err(Error::new(
-                    txn_core::ErrorKind::Conflict,
-                    "the key has changed",
-                )),
-            }
+            let is_changed = self.changes_one_row(write, &[Text(probe.id)]).await?;
+            is_changed.then_some(writer).ok_or_else(conflict)
         };
         self.0.writing(work).await
     }
